@@ -34,6 +34,7 @@ from .core._model import Model as Model
 from .core._parameters import fraction as fraction
 from .core._parameters import rate as rate
 from .core._parameters import real as real
+from .core._schedules import Campaign as Campaign
 from .core._schedules import PiecewiseLinear as PiecewiseLinear
 from .core._schedules import Ramp as Ramp
 from .core._schedules import Schedule as Schedule

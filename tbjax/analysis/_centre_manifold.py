@@ -10,16 +10,16 @@ import numpy as np
 
 from ..core._derivatives import mark_failed, shield
 from ..core._errors import EquilibriumError
-from ..core._field import vector_field
 from ..core._linalg import solve
 from ..core._model import Model
 from ..core._paths import assign, scalar_parameter
 from ..core._state import Layout, State, show
 from ..core._status import Status, eager_failure, first_failure, is_traced
-from ._disease_free import find_disease_free, prepare
+from ._disease_free import find_disease_free, prepare, warn_of_32_bits
 from ._r0 import linearise_infection
-from ._steady import embed, infected_mask, steady_problem, steady_residual
+from ._steady import embed, steady_problem, steady_residual
 from ._threshold import explain_missing_threshold, threshold_and_status
+from ._units import Units, infected_mask
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -88,6 +88,7 @@ def centre_manifold(model: Model, parameter: str, y0: Any = None) -> CentreManif
     """
     model, y0 = prepare(model, y0, "centre_manifold")
     scalar_parameter(model, parameter)
+    warn_of_32_bits("centre_manifold")
     value, status, nearest = threshold_and_status(model, y0, parameter)
     explain_missing_threshold(model, y0, parameter, status, nearest)
     result = _centre_manifold(model, y0, value, status, parameter)
@@ -105,27 +106,30 @@ def _centre_manifold(
     inputs = model, y0
     model, y0, value = shield((model, y0, value), status == Status.OK)
 
-    def critical(value: jax.Array) -> tuple[Model, jax.Array]:
+    def critical(value: jax.Array) -> tuple[tuple[Model, jax.Array], Units]:
         changed, _ = assign(model, y0, {parameter: value})
-        return changed, find_disease_free(changed, y0)[0]
+        z, _, steady = find_disease_free(changed, y0)
+        return (changed, z), steady.units
 
-    (at, y), along = jax.jvp(critical, (value,), (jnp.ones_like(value),))
+    (at, z), along, units = jax.jvp(critical, (value,), (jnp.ones_like(value),), has_aux=True)
     infected = infected_mask(model)
-    new, transitions = linearise_infection(at, y)
-    infectious = embed(1.0 * (new != 0).any(0), infected)
-    w = _null_vector(jax.jacfwd(steady_residual)(y, steady_problem(at, y0)), 1.0 * infected, infectious)
+    new, transitions, _ = linearise_infection(at, z, units)
+    infectious = units.unscaled(embed(1.0 * (new != 0).any(0), infected))
+    jacobian = jax.jacfwd(steady_residual)(z, steady_problem(at, y0, units))
+    w = _null_vector(jacobian, 1.0 * (infected & units.active), infectious)
     ones = np.ones(len(new))
     v = embed(_null_vector((new - transitions).T, ones, ones), infected)
     v /= (v * w).sum()
 
-    def growth(model: Model, y: jax.Array) -> jax.Array:
-        return (v * jax.jvp(lambda y: vector_field(model, y), (y,), (w,))[1]).sum()
+    def growth(model: Model, z: jax.Array) -> jax.Array:
+        return (v * jax.jvp(lambda z: units.field(model, z), (z,), (w,))[1]).sum()
 
-    a = jax.jvp(lambda y: growth(at, y), (y,), (w,))[1]
-    b = jax.jvp(growth, (at, y), along)[1]
-    simple = jnp.isfinite(a + b) & (jnp.abs(w).max() < 1e12)
+    a = jax.jvp(lambda z: growth(at, z), (z,), (w,))[1]
+    b = jax.jvp(growth, (at, z), along)[1]
+    simple = jnp.isfinite(a + b) & (jnp.abs(w).max() * infectious.max() < 1e12)
+    vectors = jnp.stack([units.unscaled(w), units.scaled(v)])
     status = first_failure((status == Status.OK, status), (simple, Status.NOT_SIMPLE))
-    a, b, value, vectors = mark_failed((a, b, value, jnp.stack([w, v])), status == Status.OK, inputs)
+    a, b, value, vectors = mark_failed((a, b, value, vectors), status == Status.OK, inputs)
     return CentreManifold(a, b, value, vectors, status, parameter, model._layout)
 
 

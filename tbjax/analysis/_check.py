@@ -10,7 +10,7 @@ from ..core._field import channel_rates, channels, vector_field
 from ..core._flows import Flow
 from ..core._model import Model, require_model
 from ..solve._system import population_scale
-from ._steady import infected_mask
+from ._units import infected_mask
 
 _rates = jax.jit(jax.vmap(channel_rates, (None, 0)))
 _changes = jax.jit(jax.vmap(vector_field, (None, 0)))
@@ -34,7 +34,7 @@ def check_model(model: Model) -> list[str]:
 
 
 def _name(flow: Flow) -> str:
-    return f"Flow {flow.name!r} ({flow.source or 'outside'} -> {flow.target or 'outside'})"
+    return f"Flow {flow._label}"
 
 
 def _drains(model: Model, states: np.ndarray) -> list[str]:

@@ -7,27 +7,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ..core._derivatives import implicit_root, mark_failed, shield
+from ..core._derivatives import implicit_root, shield
 from ..core._errors import EquilibriumError
-from ..core._field import evaluate_flows, net_changes, vector_field
 from ..core._flows import Infection
 from ..core._kernel import one_kernel
-from ..core._linalg import eliminate, matmul
+from ..core._linalg import eliminate
 from ..core._model import Model
+from ..core._people import known_people
 from ..core._status import Status, eager_failure, first_failure
-from ..solve._system import population_scale
-from ._disease_free import prepare
-from ._equilibrium import Equilibrium
+from ..solve._diagnosis import undefined_flow
+from ._disease_free import prepare, warn_of_32_bits
+from ._equilibrium import Equilibrium, equilibrium_at
+from ._newton import decays, newton, value_and_jacobian
 from ._r0 import r0_and_status
-from ._steady import (
-    Steady,
-    infected_mask,
-    newton,
-    steady_problem,
-    steady_residual,
-    value_and_jacobian,
-    without_dust,
-)
+from ._steady import Steady, steady_problem, steady_residual, without_specks
+from ._units import infected_mask, mask_of
 
 RELAXATION = 300  # steps
 # Shares of the population infected, from which the search starts in turn.
@@ -41,8 +35,11 @@ def endemic(model: Model, y0: Any = None) -> Equilibrium:
     `y0` sets any conserved totals.
     """
     model, y0 = prepare(model, y0, "endemic")
+    warn_of_32_bits("endemic")
     result = _endemic(model, y0)
     if failure := eager_failure(result.status):
+        if undefined := undefined_flow(model, y0):
+            raise EquilibriumError(f"{model._name} has no endemic state: {undefined}.")
         value, status = r0_and_status(model, y0)
         why = f" R0 is {value:.6g}." if status == Status.OK else ""
         raise EquilibriumError(f"{model._name}: {failure.message}.{why}")
@@ -51,54 +48,58 @@ def endemic(model: Model, y0: Any = None) -> Equilibrium:
 
 @jax.jit
 def _endemic(model: Model, y0: jax.Array) -> Equilibrium:
-    y, status, conserved = find_endemic(model, y0)
-    ok = status == Status.OK
-    jacobian = jax.jacfwd(vector_field, 1)(shield(model, ok), y)
-    y, jacobian = mark_failed((y, jacobian), ok, (model, y0))
-    return Equilibrium(y, jacobian, status, conserved, model._layout)
+    return equilibrium_at(*find_endemic(model, y0), (model, y0))
 
 
-def find_endemic(model: Model, y0: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """The state, its status, and the projector onto the conserved totals."""
-    y, found, conserved, pull = _search(*lax.stop_gradient((model, y0)))
+def find_endemic(model: Model, y0: jax.Array) -> tuple[jax.Array, Steady, jax.Array]:
+    """The scaled state, the equations that it solves, and its status."""
+    z, found, *rest = _search(*lax.stop_gradient((model, y0)))
     status = first_failure((model._valid(y0), Status.INVALID_INPUT), (found, Status.NO_ENDEMIC_STATE))
-    model, y0 = shield((model, y0), status == Status.OK)
-    steady = Steady(model, y0, conserved, pull)
-    return implicit_root(steady_residual, y, steady), status, conserved
+    steady = Steady(*shield((model, y0), status == Status.OK), *rest)
+    return implicit_root(steady_residual, z, steady), steady, status
 
 
 def find_sustained(model: Model, y0: jax.Array, share: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The equilibrium with this share infected, under whatever multiple of transmission sustains it."""
-    z, found, conserved, pull = _search_sustained(*lax.stop_gradient((model, y0, share)))
+    """The equilibrium with this share of people infected, under whatever multiple of transmission sustains it."""
+    x, found, *rest = _search_sustained(*lax.stop_gradient((model, y0, share)))
     found &= model._valid(y0)
     model, y0, share = shield((model, y0, share), found)
-    return implicit_root(_sustained_residual, z, (Steady(model, y0, conserved, pull), share))[:-1], found
+    steady = Steady(model, y0, *rest)
+    return steady.state(implicit_root(_sustained_residual, x, (steady, share, _heads(steady)))[:-1]), found
 
 
-def _sustained_residual(z: jax.Array, args: tuple[Steady, jax.Array]) -> jax.Array:
-    (steady, share), y, multiple = args, z[:-1], z[-1]
-    layout = steady.model._layout
-    infections = [flow for flow in evaluate_flows(steady.model, y) if isinstance(flow, Infection)]
-    change = steady_residual(y, steady) + (multiple - 1) * layout.join(net_changes(infections, layout))
-    return jnp.append(change, steady.pull * ((infected_mask(steady.model) - share) * y).sum())
+def _heads(steady: Steady) -> Any:
+    """How many people, in proportion, one scaled unit of each compartment stands for."""
+    heads = steady.units.unscaled(1.0 * mask_of(steady.model, known_people(steady.model)))
+    return heads / heads.max()
+
+
+def _sustained_residual(x: jax.Array, args: tuple[Steady, jax.Array, Any]) -> jax.Array:
+    (steady, share, heads), z, multiple = args, x[:-1], x[-1]
+    model, units = steady.model, steady.units
+    infections = [flow for flow in units.flows(model, z) if isinstance(flow, Infection)]
+    change = steady_residual(z, steady) + (multiple - 1) * units.change(model, infections)
+    return jnp.append(change, steady.pull * ((infected_mask(model) - share) * heads * z).sum())
 
 
 def seed_state(steady: Steady, share: Any, weights: Any = 1.0) -> jax.Array:
     """A state with this share infected, spread over compartments in proportion to `weights`."""
-    infected = infected_mask(steady.model)
+    infected, weights = infected_mask(steady.model), weights * steady.units.active
     sick, healthy = weights * infected, weights * ~infected
-    return population_scale(steady.y0) * (share * sick / sick.sum() + (1 - share) * healthy / healthy.sum())
+    return steady.scale * (share * sick / sick.sum() + (1 - share) * healthy / healthy.sum())
 
 
 def sustain(
-    steady: Steady, y: jax.Array, share: jax.Array, iterations: Any = 60
+    steady: Steady, y: jax.Array, share: jax.Array, iterations: Any = 60, heads: Any = 1.0
 ) -> tuple[jax.Array, jax.Array]:
     """Newton's method for the state followed by the multiple of transmission."""
 
-    def residual(z: jax.Array) -> jax.Array:
-        return _sustained_residual(z, (steady, share))
+    def residual(x: jax.Array) -> jax.Array:
+        return _sustained_residual(x, (steady, share, heads))
 
-    return newton(residual, jnp.append(y, 1.0), positive=True, people=slice(-1), iterations=iterations)
+    return newton(
+        residual, jnp.append(y, 1.0), steady.scale, positive=True, people=slice(-1), iterations=iterations
+    )
 
 
 def relax(steady: Steady, y: jax.Array, iterations: Any) -> jax.Array:
@@ -123,7 +124,7 @@ def relax(steady: Steady, y: jax.Array, iterations: Any) -> jax.Array:
 
     start = (jnp.log(y + 1e-12 * y.sum()), 0.1 / steady.pull, 0)
     logs, *_ = lax.while_loop(lambda c: (c[2] < iterations) & (c[1] * steady.pull < 1e7), advance, start)
-    return jnp.where(iterations > 0, jnp.exp(logs), y)
+    return jnp.where((iterations > 0) & steady.units.active, jnp.exp(logs), y)
 
 
 def settle(
@@ -134,17 +135,22 @@ def settle(
     z, _ = sustain(steady, relax(steady, y, iterations[0]), share, iterations[1])
     y = jnp.where(jnp.isfinite(z).all(), z[:-1], y)
     y, converged = newton(
-        lambda y: steady_residual(y, steady), y, positive=True, repel=1.0 * infected, iterations=iterations[2]
+        lambda y: steady_residual(y, steady),
+        y,
+        steady.scale,
+        positive=True,
+        repel=1.0 * infected,
+        iterations=iterations[2],
     )
-    y = without_dust(y)
+    y, converged = without_specks(steady, y, converged)
     return y, converged & ((infected * y).sum() > 1e-12 * y.sum())
 
 
 @one_kernel
 def _search_sustained(model: Model, y0: jax.Array, share: jax.Array) -> tuple[Any, ...]:
     steady = steady_problem(model, y0)
-    z, found = sustain(steady, seed_state(steady, share), share)
-    return z, found & (z[-1] > 1e-9), steady.conserved, steady.pull
+    z, found = sustain(steady, seed_state(steady, share), share, heads=_heads(steady))
+    return z, found & (z[-1] > 1e-9), *steady[2:]
 
 
 @one_kernel
@@ -161,23 +167,10 @@ def _search(model: Model, y0: jax.Array) -> tuple[Any, ...]:
         share = jnp.asarray(shares)[index]
         effort = RELAXATION * (index == 1), 25 * (index != 1), 60
         y, converged = settle(steady, seed_state(steady, share, jnp.asarray(weights)[index]), share, effort)
-        stable = converged & _decays(jax.jacfwd(steady_residual)(y, steady))
+        stable = converged & decays(jax.jacfwd(steady_residual)(y, steady))
         better = stable | (converged & (~found | ((infected * (y - best)).sum() > 0)))
         return jnp.where(better, y, best), found | converged, stable, index + 1
 
     start = (seed_state(steady, 0.5), False, False, 0)
     y, found, _, _ = lax.while_loop(lambda c: ~c[2] & (c[3] < len(shares)), attempt, start)
-    return y, found, steady.conserved, steady.pull
-
-
-def _decays(jacobian: jax.Array) -> jax.Array:
-    """Stability without an eigensolver: do the powers of the Cayley transform vanish?"""
-    scaled, eye = jacobian / jnp.abs(jacobian).max(), jnp.eye(len(jacobian))
-
-    def undecided(carry: Any) -> jax.Array:
-        size = jnp.abs(carry[0]).sum()
-        return (size > 0.5) & (size < 1e100) & (carry[1] < 50)
-
-    cayley = eliminate(eye - scaled, eye + scaled)
-    power, _ = lax.while_loop(undecided, lambda c: (matmul(c[0], c[0]), c[1] + 1), (cayley, 0))
-    return jnp.abs(power).sum() <= 0.5
+    return y, found, *steady[2:]

@@ -9,16 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.sparse import csgraph
 
-from ..core._errors import ModelError, TbjaxWarning
-from ..core._field import vector_field
+from ..core._errors import EquilibriumError, ModelError, TbjaxWarning
 from ..core._kernel import one_kernel
 from ..core._model import Model
 from ..core._status import Status, is_traced
+from ..solve._diagnosis import undefined_flow
 from ..solve._system import population_scale
-from ._disease_free import disease_free_or_nan, has_infection, prepare
+from ._disease_free import disease_free_or_nan, has_infection, prepare, warn_of_32_bits
 from ._endemic import RELAXATION, settle
 from ._equilibrium import Equilibrium
-from ._steady import Steady, infected_mask, newton, steady_problem, steady_residual, without_dust
+from ._newton import newton
+from ._steady import Steady, gains_and_losses, steady_problem, steady_residual, without_specks
+from ._units import infected_mask
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -48,29 +50,55 @@ def equilibria(model: Model, y0: Any = None) -> Equilibria:
     model, y0 = prepare(model, y0, "equilibria", needs_infection=False)
     if is_traced((model, y0, jnp.zeros(()))):
         raise ModelError("equilibria cannot run under jit, vmap or grad. Use endemic or disease_free there.")
-    steady = jax.jit(steady_problem)(model, y0)
+    warn_of_32_bits("equilibria")
+    steady, infected = jax.jit(steady_problem)(model, y0), infected_mask(model)
     found: list[Equilibrium] = []
-    scale = float(population_scale(y0))
     if has_infection(model) and (healthy := disease_free_or_nan(model, y0)).ok:
         found.append(healthy)
-        scale = float(population_scale(healthy.y))
+    known = [np.asarray(steady.units.scaled(e.y)) for e in found]
+    scale = float(population_scale(jnp.asarray(known[0])) if known else steady.scale)
     states, converged = map(np.asarray, _solve_from(steady, *_starts(steady, scale)))
-    # Far enough out, births and other small flows are lost to rounding, and a runaway looks like a root.
-    converged = converged & (np.abs(states).max(1) < 1e14 * scale)
-    continuum = False
-    for y in _distinct(states[converged], [np.asarray(e.y) for e in found], scale)[:200]:
-        _, jacobian, pinned = _linearise(steady, y)
+    states, continuum = states[converged], False
+    for z in _distinct(states, known, scale)[:200]:
+        jacobian, pinned, error = map(np.asarray, _linearise(steady, z))
         # Many starts meet at a double root, but each finds its own point of a continuum.
-        repeated = np.isclose(states[converged], y, 1e-5, 1e-13 * scale).all(1).mean() > 0.25
-        if _is_isolated(np.asarray(pinned)) or (repeated and (not found or (infected_mask(model) * y).any())):
+        repeated = np.isclose(states, z, 1e-5, 1e-13 * scale).all(1).mean() > 0.25
+        is_new_kind = not found or bool((infected * z).any())
+        if model.nonnegative and _is_blurred_copy(z, pinned, error, [*known, *states]):
+            continue
+        if _is_isolated(pinned) or (repeated and is_new_kind):
+            y, status = jnp.asarray(steady.state(z)), jnp.int32(Status.OK)
             found.append(
-                Equilibrium(jnp.asarray(y), jacobian, jnp.int32(Status.OK), steady.conserved, model._layout)
+                Equilibrium(
+                    y, jnp.asarray(jacobian), status, steady.conserved, model._layout, steady.units.divisor
+                )
             )
         else:
-            continuum |= not found or bool((infected_mask(model) * y).any())
+            continuum |= is_new_kind
+    if not found and (undefined := undefined_flow(model, y0)):
+        raise EquilibriumError(f"{model._name} has no equilibrium: {undefined}.")
     if continuum:
         warnings.warn("Some equilibria are not isolated, and are left out.", TbjaxWarning, stacklevel=2)
-    return Equilibria(sorted(found, key=lambda e: (float(infected_mask(model) @ e.y), *e.y.tolist())))
+    return Equilibria(sorted(found, key=lambda e: (float(infected @ e.y), *e.y.tolist())))
+
+
+def _is_blurred_copy(
+    z: np.ndarray, jacobian: np.ndarray, error: np.ndarray, others: list[np.ndarray]
+) -> bool:
+    """Whether rounding alone parts `z` from another root, at which more compartments are empty.
+
+    Where a branch leaves the boundary, as at R0 = 1, the root is double and Newton's method stops short of it.
+    """
+    faint = (z > 0) & (z < 1e-4 * z.sum())
+    if not faint.any() or not np.isfinite(jacobian).all():
+        return False
+    roots = np.array(others)
+    emptier = roots[(faint & (roots == 0)).any(1) & ~((z == 0) & (roots != 0)).any(1)]
+    try:
+        blur = np.abs(np.linalg.inv(jacobian)) @ error
+    except np.linalg.LinAlgError:
+        blur = np.full(len(z), 1e-6 * z.sum())
+    return bool((np.abs(emptier - z) <= np.minimum(blur, 1e-4 * z.sum()) + 1e-12 * z.sum()).all(1).any())
 
 
 def _starts(steady: Steady, scale: float) -> tuple[np.ndarray, np.ndarray]:
@@ -84,13 +112,15 @@ def _starts(steady: Steady, scale: float) -> tuple[np.ndarray, np.ndarray]:
     states *= random.random((_STARTS, n)) > random.choice([0, 0.4], (_STARTS, 1))
     if not model.nonnegative:
         states *= random.choice([-1, 1], states.shape)
-    states[:2] = steady.y0, np.zeros(n)
+    states[:2] = steady.z0, np.zeros(n)
+    active = np.asarray(steady.units.active)
+    states *= active
     if not (has_infection(model) and model.nonnegative):
         return states, np.zeros(len(states))
     states[2:128] *= ~infected
     faces = _faces(steady, scale)
     face, share = np.divmod(np.arange(_STARTS), len(_SHARES))
-    share, weights = _SHARES[share, None], 10 ** random.uniform(-2, 0, (_STARTS, n))
+    share, weights = _SHARES[share, None], 10 ** random.uniform(-2, 0, (_STARTS, n)) * active
     sick, healthy = weights * faces[face % len(faces)], weights * ~infected
     scans = scale * (
         share * sick / sick.sum(1, keepdims=True) + (1 - share) * healthy / healthy.sum(1, keepdims=True)
@@ -100,8 +130,8 @@ def _starts(steady: Steady, scale: float) -> tuple[np.ndarray, np.ndarray]:
 
 def _faces(steady: Steady, scale: float) -> np.ndarray:
     """Sets of infected compartments that can be occupied while the others stay empty."""
-    infected = infected_mask(steady.model)
-    _, jacobian, _ = _linearise(steady, ~infected * scale / len(infected))
+    jacobian, *_ = _linearise(steady, ~infected_mask(steady.model) * scale / len(steady.y0))
+    infected = infected_mask(steady.model) & np.asarray(steady.units.active)
     feeds = (np.asarray(jacobian).T != 0) & np.outer(infected, infected)
     single = np.unique(np.isfinite(csgraph.shortest_path(1.0 * feeds))[infected], axis=0)[:_MOST_FACES]
     pairs = [a | b for a, b in itertools.combinations(single, 2)]
@@ -115,8 +145,10 @@ def _solve_from(steady: Steady, states: jax.Array, shares: jax.Array) -> tuple[j
 
     @one_kernel
     def plainly(y: jax.Array) -> tuple[jax.Array, jax.Array]:
-        y, converged = newton(lambda y: steady_residual(y, steady), y, positive=positive, iterations=100)
-        return without_dust(y), converged
+        y, converged = newton(
+            lambda y: steady_residual(y, steady), y, steady.scale, positive=positive, iterations=100
+        )
+        return without_specks(steady, y, converged)
 
     results = [jax.vmap(plainly)(states[:_STARTS])]
     if len(states) > _STARTS:
@@ -127,9 +159,12 @@ def _solve_from(steady: Steady, states: jax.Array, shares: jax.Array) -> tuple[j
 
 
 @jax.jit
-def _linearise(steady: Steady, y: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-    jacobian = jax.jacfwd(vector_field, 1)(steady.model, y)
-    return steady_residual(y, steady), jacobian, jacobian - steady.pull * steady.conserved
+def _linearise(steady: Steady, z: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """The model's Jacobian, that of the equations solved, and a generous bound on how far those are off."""
+    jacobian = jax.jacfwd(steady.units.field, 1)(steady.model, z)
+    gains, losses = gains_and_losses(steady.model, steady.units, z)
+    error = 10 * jnp.abs(gains - losses) + 1e-14 * (jnp.abs(gains) + jnp.abs(losses))
+    return steady.units.unscaled_matrix(jacobian), jacobian - steady.pull * steady.conserved, error
 
 
 def _distinct(states: np.ndarray, known: list[np.ndarray], scale: float) -> list[np.ndarray]:

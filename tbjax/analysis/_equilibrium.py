@@ -7,13 +7,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..core._derivatives import mark_failed, shield
 from ..core._state import Layout, State
 from ..core._status import Status, is_traced
+from ._hurwitz import hurwitz_determinants
+from ._newton import tolerance
+from ._steady import Steady
 
 if TYPE_CHECKING:
     import pandas as pd
-
-NEUTRAL = 1e-13  # real parts this close to zero, relative to the Jacobian's norm, are rounding
 
 
 class Equilibrium(eqx.Module):
@@ -24,6 +26,7 @@ class Equilibrium(eqx.Module):
     status: jax.Array
     _conserved: jax.Array
     _layout: Layout = eqx.field(static=True)
+    _units: jax.Array | None = None  # of each compartment in `_conserved`
 
     @property
     def state(self) -> State:
@@ -45,14 +48,13 @@ class Equilibrium(eqx.Module):
 
         Traced or batched, the length is fixed, and NaN stands first in the place of each one removed.
         """
-        values, removed = _spectrum(self.jacobian, self._conserved)
+        values, removed, _ = _spectrum(self.jacobian, self._conserved, self._units)
         return values if is_traced(values) or values.ndim > 1 else values[int(removed) :]
 
     @property
     def stable(self) -> Any:
         """Whether every eigenvalue has a negative real part."""
-        values, _ = _spectrum(self.jacobian, self._conserved)
-        margin = NEUTRAL * jnp.abs(self.jacobian).max((-2, -1))
+        values, _, margin = _spectrum(self.jacobian, self._conserved, self._units)
         stable = self.ok & ~(values.real >= -margin[..., None]).any(-1)
         return stable if is_traced(stable) or stable.ndim else bool(stable)
 
@@ -64,11 +66,7 @@ class Equilibrium(eqx.Module):
     @property
     def routh_hurwitz(self) -> np.ndarray:
         """The Hurwitz determinants a1, a1 a2 - a3, ... The equilibrium is stable exactly if all are positive."""
-        coefficients = self.characteristic_polynomial
-        n = len(coefficients) - 1
-        rows, columns = np.indices((n, n))
-        hurwitz = np.pad(coefficients, n)[n + 2 * columns - rows + 1]
-        return np.array([np.linalg.det(hurwitz[:k, :k]) for k in range(1, n + 1)])
+        return hurwitz_determinants(np.asarray(self.eigenvalues))
 
     def to_frame(self) -> "pd.DataFrame":
         """One row for each equilibrium: the compartments, and `stable`."""
@@ -86,12 +84,24 @@ class Equilibrium(eqx.Module):
         return f"{'Stable' if self.stable else 'Unstable'} equilibrium at {self.state}"
 
 
+def equilibrium_at(z: jax.Array, steady: Steady, status: jax.Array, inputs: Any) -> Equilibrium:
+    """NaN unless the status is OK, also in its derivatives with respect to `inputs`."""
+    ok, units = status == Status.OK, steady.units
+    jacobian = units.unscaled_matrix(jax.jacfwd(units.field, 1)(shield(steady.model, ok), z))
+    y, jacobian = mark_failed((steady.state(z), jacobian), ok, inputs)
+    return Equilibrium(y, jacobian, status, steady.conserved, steady.model._layout, units.divisor)
+
+
 @jax.jit
-def _spectrum(jacobian: jax.Array, conserved: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _spectrum(jacobian: jax.Array, conserved: jax.Array, units: jax.Array | None) -> tuple[jax.Array, ...]:
+    """The eigenvalues, how many are removed, and the size below which a real part is rounding."""
+    if units is not None:
+        jacobian = jacobian * units[..., None, :] / units[..., None]
     # Pulling on the conserved totals moves their zeros to the far left and leaves the rest as they are.
     pull = 2 * jnp.abs(jacobian).sum(-1, keepdims=True).max(-2, keepdims=True)
     shifted = jacobian - jnp.where(pull > 0, pull, 1.0) * conserved
     known = jnp.isfinite(shifted).all((-2, -1))[..., None]
     values = jnp.sort(jnp.linalg.eigvals(jnp.where(known[..., None], shifted, 0.0)))
     removed = jnp.round(jnp.trace(conserved, axis1=-2, axis2=-1))
-    return jnp.where(known & (jnp.arange(values.shape[-1]) >= removed[..., None]), values, jnp.nan), removed
+    values = jnp.where(known & (jnp.arange(values.shape[-1]) >= removed[..., None]), values, jnp.nan)
+    return values, removed, tolerance(1e-13) * jnp.abs(jacobian).max((-2, -1))

@@ -23,6 +23,7 @@ class Indices(eqx.Module):
     _names: tuple[str, ...] = eqx.field(static=True)
     measure: str = eqx.field(static=True)
     _groups: tuple[str, ...] = eqx.field(static=True, default=())
+    _p_values: tuple[Any, ...] | None = None
 
     def __getitem__(self, name: str) -> Any:
         if name in self._names:
@@ -58,6 +59,11 @@ class Indices(eqx.Module):
             None if self._intervals is None else {n: ends[1] for n, ends in zip(self._names, self._intervals)}
         )
 
+    @property
+    def p_values(self) -> dict[str, Any] | None:
+        """For a PRCC, of the two-sided t test that it is zero."""
+        return None if self._p_values is None else dict(zip(self._names, self._p_values))
+
     def _entries(self, values: Mapping[str, Any] | None = None) -> dict[str, Any]:
         return {
             label: entry
@@ -69,14 +75,14 @@ class Indices(eqx.Module):
         """A row for each parameter, or for each parameter and time."""
         import pandas as pd
 
-        columns = {"value": dict(self.items())} | ({} if self.lo is None else {"lo": self.lo, "hi": self.hi})
+        columns = {"value": dict(self.items()), "lo": self.lo, "hi": self.hi, "p_value": self.p_values}
         index: Any = pd.Index(list(self._entries()), name="parameter")
         if self.ts is not None:
             index = pd.MultiIndex.from_product(
                 [self._names, np.asarray(self.ts)], names=["parameter", "time"]
             )
         data = {
-            key: np.concatenate([np.ravel(v) for v in (part or {}).values()]) for key, part in columns.items()
+            key: np.concatenate([np.ravel(v) for v in part.values()]) for key, part in columns.items() if part
         }
         return pd.DataFrame(data, index=index)
 

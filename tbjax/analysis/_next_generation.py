@@ -7,13 +7,13 @@ import jax
 import numpy as np
 from scipy.sparse import csgraph
 
-from ..core._derivatives import mark_failed, shield
+from ..core._derivatives import mark_failed
 from ..core._model import Model
 from ..core._status import Status, first_failure, is_traced
-from ._disease_free import find_disease_free, prepare, raise_on_failure
+from ._disease_free import prepare
 from ._perron import perron_root
-from ._r0 import linearise_infection, next_generation_matrix
-from ._steady import infected_mask
+from ._r0 import linearise_at_disease_free, next_generation_matrix, raise_unless_defined
+from ._units import infected_mask
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -60,16 +60,17 @@ def next_generation(model: Model, y0: Any = None) -> NextGeneration:
     """F, V and K over the infected compartments at the disease-free state. Traceable and differentiable."""
     model, y0 = prepare(model, y0, "next_generation")
     result = _next_generation(model, y0)
-    raise_on_failure(model, y0, result.status, f"R0 of {model._name} is undefined")
+    raise_unless_defined(model, y0, result.status, f"R0 of {model._name} is undefined")
     return result
 
 
 @jax.jit
 def _next_generation(model: Model, y0: jax.Array) -> NextGeneration:
-    y, status, _ = find_disease_free(model, y0)
-    new, transitions = linearise_infection(*shield((model, y), status == Status.OK))
+    new, transitions, status, units = linearise_at_disease_free(model, y0)
     matrix, sound = next_generation_matrix(new, transitions)
     status = first_failure((status == Status.OK, status), (sound, Status.BAD_NEXT_GENERATION))
-    parts = mark_failed((new, transitions, matrix, perron_root(matrix)), status == Status.OK, (model, y0))
+    infected = np.flatnonzero(infected_mask(model))
+    matrices = [units.unscaled_matrix(one, infected) for one in (new, transitions, matrix)]
+    parts = mark_failed((*matrices, perron_root(matrix)), status == Status.OK, (model, y0))
     labels = tuple(label for label, infected in zip(model._layout.labels, infected_mask(model)) if infected)
     return NextGeneration(parts[0], parts[1], parts[2], parts[3], status, labels)

@@ -11,6 +11,7 @@ from jax import lax
 
 from ..core._kernel import one_kernel
 from ..core._linalg import matmul, solve
+from ._newton import tolerance
 
 _MOST_SQUARINGS = 80
 
@@ -44,8 +45,12 @@ def _projector_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
 @one_kernel
 def _square_repeatedly(matrix: jax.Array) -> jax.Array:
     # The shift leaves the root alone on its circle even if the matrix is periodic, as with a vector and a host.
-    largest = jnp.abs(matrix).max()
-    shifted = matrix / jnp.where(largest > 0, largest, 1.0) + jnp.eye(len(matrix)) / 64
+    # Its size comes from the short cycles, since an entry on no cycle can be huge and yet not matter.
+    cycles = jnp.sqrt(jnp.abs(matrix * matrix.T).sum()) + jnp.abs(
+        matmul(matrix, matrix) * matrix.T
+    ).sum() ** (1 / 3)
+    size = jnp.where(cycles > 0, cycles, jnp.abs(matrix).max())
+    shifted = matrix / jnp.where(size > 0, size, 1.0) + jnp.eye(len(matrix)) / 64
 
     def square(carry: Any) -> Any:
         power, _, count = carry
@@ -54,4 +59,6 @@ def _square_repeatedly(matrix: jax.Array) -> jax.Array:
         return squared / trace, jnp.abs(trace - 1), count + 1
 
     start = (shifted / jnp.trace(shifted), 1.0, 0)
-    return lax.while_loop(lambda c: ((c[1] > 1e-9) | (c[2] < 8)) & (c[2] < _MOST_SQUARINGS), square, start)[0]
+    return lax.while_loop(
+        lambda c: ((c[1] > tolerance(1e-9)) | (c[2] < 8)) & (c[2] < _MOST_SQUARINGS), square, start
+    )[0]

@@ -12,11 +12,13 @@ from ._designs import Output, check_samples, distributions, latin_hypercube, out
 from ._indices import Indices
 from ._r0 import r0
 
+_GROUPS = 25  # that the jackknife leaves out in turn
+
 
 def prcc(
     model: Model, ranges: Any = 0.2, of: Output = r0, *, ts: Any = None, samples: int = 2000, seed: int = 0
 ) -> Indices:
-    """Partial rank correlation coefficients, with 95% intervals from Fisher's transform.
+    """Partial rank correlation coefficients, with 95% intervals and `p_values`.
 
     `ranges` is a relative spread for all parameters, or maps names to `(low, high)` or SciPy distributions.
     `of` is a function of the model, or the name of a compartment or flow to follow over `ts`.
@@ -36,12 +38,33 @@ def prcc(
             TbjaxWarning,
             stacklevel=2,
         )
-    coefficients = _partial_correlations(design[usable], values[usable].reshape(usable.sum(), -1))
-    coefficients = coefficients.reshape(len(inputs), *values.shape[1:])
-    margin = stats.norm.ppf(0.975) / np.sqrt(usable.sum() - len(inputs) - 2)
-    centres = np.arctanh(np.clip(coefficients, -1 + 1e-16, 1 - 1e-16))
-    intervals = np.tanh(np.stack([centres - margin, centres + margin], 1))
-    return Indices(tuple(coefficients), tuple(intervals), ts, tuple(inputs), title("PRCC", of))
+    design, shape = design[usable], (len(inputs), *values.shape[1:])
+    values = values[usable].reshape(len(design), -1)
+    coefficients, freedom = _partial_correlations(design, values), len(design) - len(inputs) - 1
+    with np.errstate(divide="ignore"):
+        p_values = 2 * stats.t.sf(np.abs(coefficients) * np.sqrt(freedom / (1 - coefficients**2)), freedom)
+    intervals = _intervals(design, values, coefficients).reshape(shape[0], 2, *shape[1:])
+    return Indices(
+        tuple(coefficients.reshape(shape)),
+        tuple(intervals),
+        ts,
+        tuple(inputs),
+        title("PRCC", of),
+        _p_values=tuple(p_values.reshape(shape)),
+    )
+
+
+def _intervals(inputs: np.ndarray, values: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+    """[input, end, output], by a jackknife on Fisher's scale.
+
+    Fisher's own variance holds for normal data with a linear trend, and is far too small for a smooth model.
+    """
+    groups = min(_GROUPS, len(inputs))
+    left_out = np.arange(len(inputs)) % groups
+    partial = [_partial_correlations(inputs[left_out != k], values[left_out != k]) for k in range(groups)]
+    whole, parts = (np.arctanh(np.clip(r, -1 + 1e-16, 1 - 1e-16)) for r in (coefficients, np.array(partial)))
+    margin = stats.t.ppf(0.975, groups - 1) * np.sqrt(groups - 1) * parts.std(0)
+    return np.tanh(np.stack([whole - margin, whole + margin], 1))
 
 
 def _partial_correlations(inputs: np.ndarray, values: np.ndarray) -> np.ndarray:

@@ -1,23 +1,35 @@
 """The basic reproduction number, by the next-generation method (van den Driessche and Watmough 2002)."""
 
 import functools
+import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy.sparse import csgraph
 
 from ..core._derivatives import mark_failed, shield
-from ..core._errors import ModelError, unknown
-from ..core._field import flow_outline, new_infections, vector_field
+from ..core._errors import EquilibriumError, ModelError, TbjaxWarning, unknown
+from ..core._field import inflows
 from ..core._flows import Infection
 from ..core._linalg import matmul, solve
 from ..core._model import Model
-from ..core._status import Status, first_failure
+from ..core._status import Status, eager_failure, first_failure, is_traced
+from ..core._structure import structure_of
 from ._disease_free import find_disease_free, prepare, raise_on_failure
+from ._newton import tolerance
 from ._perron import perron_root
-from ._steady import infected_mask
+from ._units import Units, infected_mask, mask_of
+
+
+class Linearisation(NamedTuple):
+    """Among the infected compartments, in scaled units."""
+
+    new: jax.Array  # F: new infections
+    transitions: jax.Array  # V: all other change, as a loss
+    is_closed: Any  # whether no infection returns by way of a compartment that is not listed as infected
 
 
 def r0(model: Model, y0: Any = None, *, among: Sequence[str] | None = None) -> jax.Array:
@@ -35,43 +47,95 @@ def r0(model: Model, y0: Any = None, *, among: Sequence[str] | None = None) -> j
         if name.partition("[")[0] not in model.infected:
             raise unknown("infected compartment", name, model.infected)
     value, status = r0_and_status(model, y0, among or None)
-    raise_on_failure(model, y0, status, f"R0 of {model._name} is undefined")
+    raise_unless_defined(model, y0, status, f"R0 of {model._name} is undefined")
+    if not is_traced(value) and float(value) == 0:
+        _warn_if_switched_off(model)
     return value
+
+
+def raise_unless_defined(model: Model, y0: Any, status: jax.Array, headline: str) -> None:
+    if eager_failure(status) == Status.MISSING_INFECTED:
+        z, _, steady = find_disease_free(model, y0)
+        slopes = jax.jacfwd(steady.units.field, 1)(model, z)[infected_mask(model)]
+        guilty = _unlisted_suspects(model) & (z == 0) & (slopes != 0).any(0)
+        names = [name for name in model.compartments if guilty[model._layout.place(name)].any()]
+        raise EquilibriumError(
+            f"{headline}: infection passes through {', '.join(names)} and comes back, so R0 would leave that "
+            f"route out. Add {', '.join(names)} to `infected`."
+        )
+    raise_on_failure(model, y0, status, headline)
+
+
+def _warn_if_switched_off(model: Model) -> None:
+    structure = structure_of(model)
+    for flow in structure.flows_through(structure.switches):
+        if isinstance(flow, Infection):
+            warnings.warn(
+                f"R0 is 0, and flow {flow._label} has a switch. If that turns it off while few are infected, "
+                "take the switch out to get R0.",
+                TbjaxWarning,
+                stacklevel=3,
+            )
+            return
 
 
 @functools.partial(jax.jit, static_argnums=2)
 def r0_and_status(
     model: Model, y0: jax.Array, among: tuple[str, ...] | None = None
 ) -> tuple[jax.Array, jax.Array]:
-    y, status, _ = find_disease_free(model, y0)
-    ok = status == Status.OK
-    new, transitions = linearise_infection(*shield((model, y), ok))
+    new, transitions, status, _ = linearise_at_disease_free(model, y0)
     if among is not None:
         kept = np.flatnonzero(np.isin(np.flatnonzero(infected_mask(model)), model._layout.indices(among)))
         new, transitions = new[kept][:, kept], transitions[kept][:, kept]
     matrix, sound = next_generation_matrix(new, transitions)
-    status = first_failure((ok, status), (sound, Status.BAD_NEXT_GENERATION))
+    status = first_failure((status == Status.OK, status), (sound, Status.BAD_NEXT_GENERATION))
     return mark_failed(perron_root(matrix), status == Status.OK, (model, y0)), status
 
 
-def linearise_infection(model: Model, y: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """F (new infections) and V (all other change, as a loss) among the infected compartments at `y`."""
-    _check_marking(model)
-    infected = np.flatnonzero(infected_mask(model))
+def linearise_at_disease_free(model: Model, y0: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array, Units]:
+    """F and V in scaled units, their status, and those units."""
+    z, status, steady = find_disease_free(model, y0)
+    ok = status == Status.OK
+    model, z = shield((model, z), ok)
+    new, transitions, is_closed = linearise_infection(model, z, steady.units)
+    return new, transitions, first_failure((ok, status), (is_closed, Status.MISSING_INFECTED)), steady.units
 
-    def rates(y: jax.Array) -> jax.Array:
-        return jnp.stack([new_infections(model, y), vector_field(model, y)])[:, infected]
 
-    basis = np.eye(len(y))[infected]
-    new, total = jax.vmap(lambda v: jax.jvp(rates, (y,), (v,))[1], out_axes=-1)(basis)
-    return new, new - total
+def linearise_infection(model: Model, z: jax.Array, units: Units) -> Linearisation:
+    check_marking(model)
+    infected, layout = np.flatnonzero(infected_mask(model)), model._layout
+
+    def rates(z: jax.Array) -> jax.Array:
+        flows = units.flows(model, z)
+        new = layout.join(inflows([flow for flow in flows if isinstance(flow, Infection)], layout))
+        return jnp.stack([units.scaled(new), units.change(model, flows)])[:, infected]
+
+    basis: Any = np.eye(len(z))[infected]
+    if (suspects := _unlisted_suspects(model)).any():
+        basis = jnp.concatenate([basis, (1.0 * (suspects & (z == 0)))[None]])
+    slopes = jax.vmap(lambda v: jax.jvp(rates, (z,), (v,))[1], out_axes=-1)(basis)
+    new, total = slopes[..., : len(infected)]
+    left_out = 0 if units.size is None else jnp.diag(~units.active[infected])  # which keeps V regular
+    return Linearisation(new, new - total + left_out, ~(slopes[1, :, len(infected) :] > 0).any())
+
+
+def _unlisted_suspects(model: Model) -> np.ndarray:
+    """The uninfected compartments that infection can fill, unless it is plain that none leads back to it."""
+    structure = structure_of(model)
+    flows = list(zip(structure.flows, structure.needs_infection))
+    if all(needs for flow, needs in flows if flow.target in model.infected):
+        return mask_of(model, ())
+    filled = [f.target or "" for f, needs in flows if needs or isinstance(f, Infection) or f.source is None]
+    starts = np.isin(structure.names, [*model.infected, *filled])
+    reached = np.isfinite(csgraph.shortest_path(1.0 * structure.transfers))[starts].any(0)
+    return mask_of(model, np.array(structure.names)[reached].tolist()) & ~infected_mask(model)
 
 
 def next_generation_matrix(new: jax.Array, transitions: jax.Array) -> tuple[jax.Array, jax.Array]:
     """F V^-1, and whether F and V^-1 are finite and not negative, as the method requires."""
 
     def nonnegative(matrix: jax.Array) -> jax.Array:
-        return jnp.isfinite(matrix).all() & (matrix >= -1e-12 * jnp.abs(matrix).max()).all()
+        return jnp.isfinite(matrix).all() & (matrix >= -tolerance(1e-12) * jnp.abs(matrix).max()).all()
 
     eye = jnp.eye(len(new))
     sound = nonnegative(new) & nonnegative(solve(jax.lax.stop_gradient(transitions), eye))
@@ -79,9 +143,15 @@ def next_generation_matrix(new: jax.Array, transitions: jax.Array) -> tuple[jax.
     return matmul(new, solve(transitions, eye)), sound
 
 
-def _check_marking(model: Model) -> None:
-    marked = [flow for flow in flow_outline(model) if isinstance(flow, Infection)]
+def check_marking(model: Model) -> None:
+    marked = [flow for flow in structure_of(model).flows if isinstance(flow, Infection)]
     if not any(flow.target in model.infected for flow in marked):
+        for flow in marked:
+            if flow.target is not None:
+                raise ModelError(
+                    f"Flow {flow._label} is an infection, but {flow.target} is not listed as infected. "
+                    f"Add {flow.target} to `infected`."
+                )
         raise ModelError(
             f"No flow into the infected compartments of {model._name} is marked as an infection. "
             "Use tb.Infection for it, or infection = true in a model file."

@@ -14,8 +14,9 @@ from ..core._model import Model
 from ..core._parameters import BOUNDS
 from ..core._paths import assign, parameter_of, scalar_parameter
 from ..core._status import Status, eager_failure, first_failure
-from ._disease_free import prepare, raise_on_failure
-from ._r0 import r0_and_status
+from ._disease_free import prepare
+from ._newton import tolerance
+from ._r0 import r0_and_status, raise_unless_defined
 
 _STRIDES = np.append(np.cumsum(0.05 * 1.12 ** np.arange(40)), np.inf)  # in the log or logit, out to 1e16
 
@@ -38,7 +39,7 @@ def explain_missing_threshold(model: Model, y0: Any, parameter: str, status: jax
     if eager_failure(status) != Status.NO_THRESHOLD:
         return
     headline = f"There is no threshold in {parameter!r}"
-    raise_on_failure(model, y0, r0_and_status(model, y0)[1], f"{headline}, because R0 is undefined")
+    raise_unless_defined(model, y0, r0_and_status(model, y0)[1], f"{headline}, because R0 is undefined")
     side = "above" if nearest > 1 else "below"
     raise EquilibriumError(
         f"{headline}: wherever it is defined, R0 stays {side} 1, and comes no nearer than {nearest:.6g}."
@@ -98,7 +99,7 @@ def threshold_and_status(
     start = _Search(0, jnp.full((2, 2), jnp.nan, float), False, jnp.array([1.0, jnp.inf]))
     search = lax.while_loop(unfinished, look, start)
     value, excess = search.best
-    ok = (jnp.abs(excess) < 1e-9) & (search.bracketed | (excess == 0)) & model._valid(y0)
+    ok = (jnp.abs(excess) < tolerance(1e-9)) & (search.bracketed | (excess == 0)) & model._valid(y0)
     root = implicit_root(
         lambda x, args: _excess(x[0], args, parameter)[0][None], value[None], shield((model, y0), ok)
     )

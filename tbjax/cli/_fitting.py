@@ -17,7 +17,8 @@ from ..inference._fit import fit, fit_each
 from ..inference._record import encode
 from ..inference._target import Target
 from ..inference._trend import Trend
-from ..report._folder import check_destination, record, save_fit
+from ..report._folder import optional_files, record, save_fit
+from ..report._ownership import check_destination
 from ..report._progress import progress_bar
 from ._data import say_what_was_read
 from ._inputs import Inputs
@@ -66,7 +67,7 @@ def _announce(targets: list[Target], population: Any) -> None:
 
 
 def fit_one(plan: Plan, out: Path, overwrite: bool, as_json: bool, nuts: bool, profiled: list[str]) -> None:
-    check_destination(out, overwrite)
+    check_destination(out, overwrite, optional_files(plan.forecast, profiled))
     model = open_model(plan.model, plan.preset, plan.changes)
     targets, population = Inputs(plan, model).read()
     _announce(targets, population)
@@ -117,7 +118,7 @@ def _connect(scheduler: str | None) -> Any:
 def fit_groups(plan: Plan, out: Path, overwrite: bool, as_json: bool, scheduler: str | None) -> None:
     from ..report._groups_folder import GroupsFolder
 
-    check_destination(out, overwrite)
+    check_destination(out, overwrite, ("summary.csv", *optional_files(plan.forecast, None)))
     model = open_model(plan.model, plan.preset, plan.changes)
     inputs = Inputs(plan, model)
     groups, targets, populations, unread = inputs.groups(), {}, {}, {}

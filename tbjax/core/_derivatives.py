@@ -155,3 +155,24 @@ def _implicit_root_jvp(residual: Callable[..., jax.Array], primals: Any, tangent
     root = implicit_root(residual, *primals)  # not primals[0], so that higher derivatives are right too
     _, push = jax.jvp(lambda args: residual(root, args), (args,), (tangents[1],))
     return root, -solve(jax.jacfwd(residual)(root, args), push)
+
+
+@jax.custom_jvp
+def first_order_change(x: jax.Array) -> jax.Array:
+    """Zero, with the first derivatives of `x`. Higher ones are NaN wherever `x` moves, as they are not known."""
+    return jnp.zeros_like(x)
+
+
+@first_order_change.defjvp
+def _first_order_change_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    return first_order_change(*primals), tangents[0] * _one_without_slope(*primals)
+
+
+@jax.custom_jvp
+def _one_without_slope(x: jax.Array) -> jax.Array:
+    return jnp.ones_like(x)
+
+
+@_one_without_slope.defjvp
+def _one_without_slope_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    return _one_without_slope(*primals), _nan_jvp(primals, tangents)[1]

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import traceback
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -11,19 +12,45 @@ import numpy as np
 
 from ._errors import ModelError, unknown
 from ._flows import Flow, Infection
+from ._program import Program, flatten
+from ._schedules import shape_of
 from ._state import Layout, State
 
 if TYPE_CHECKING:
     from ._model import Model
 
 
+_PLAIN_PYTHON = (
+    jax.errors.ConcretizationTypeError,
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+    jax.errors.NonConcreteBooleanIndexError,
+)
+
+
 def evaluate_flows(model: "Model", y: Any) -> list[Flow]:
     """The model's flows, checked, at a flat state or a mapping of sizes."""
     layout = model._layout
-    flows = model.flows(State(layout, y if isinstance(y, dict) else layout.split(jnp.asarray(y))))
+    state = State(layout, y if isinstance(y, dict) else layout.split(jnp.asarray(y)))
+    try:
+        with jax.default_matmul_precision("highest"):  # a GPU would multiply float32 matrices to three digits
+            flows = model.flows(state)
+    except _PLAIN_PYTHON as error:
+        raise ModelError(_plain_python_complaint(model, error)) from error
     if not isinstance(flows, Sequence) or not all(isinstance(flow, Flow) for flow in flows):
         raise ModelError(f"{model._name}.flows must return a list of tb.Flow and tb.Infection.")
     return [_checked(flow, layout) for flow in flows]
+
+
+def _plain_python_complaint(model: "Model", error: Exception) -> str:
+    frames = traceback.extract_tb(error.__traceback__)[1:]
+    own = [frame for frame in frames if "-packages" not in frame.filename] or frames
+    place = f" in `{own[-1].line}` (line {own[-1].lineno})" if own[-1].line else f" at line {own[-1].lineno}"
+    return (
+        f"A rate of {model._name} uses plain Python or NumPy on a compartment or parameter{place}. "
+        "Write it with jax.numpy: jnp.where(test, a, b) for `if`, & and | for `and` and `or`, "
+        "jnp.maximum and jnp.minimum for max and min, and jnp.exp for math.exp or np.exp."
+    )
 
 
 def _checked(flow: Flow, layout: Layout) -> Flow:
@@ -98,29 +125,35 @@ def vector_field(model: "Model", y: Any) -> jax.Array:
     return rates_of_change(model, y)[0]
 
 
-def new_infections(model: "Model", y: Any) -> jax.Array:
-    flows = [flow for flow in evaluate_flows(model, y) if isinstance(flow, Infection)]
-    return model._layout.join(inflows(flows, model._layout))
+def flow_program(model: "Model", lanes: int = 0) -> Program:
+    """The flows as operations, traced once. The last `lanes` axes of the model's arrays are ignored."""
+    leaves, structure = jax.tree.flatten(model._without_initial())
+    shapes = tuple(np.shape(leaf)[: np.ndim(leaf) - lanes] for leaf in leaves)
+    return _trace(structure, shapes, jnp.result_type(float))
+
+
+@functools.lru_cache(maxsize=256)
+def _trace(structure: Any, shapes: tuple[tuple[int, ...], ...], dtype: Any) -> Program:
+    model = jax.tree.unflatten(structure, [np.zeros(shape, dtype) for shape in shapes])
+    layout, outline = model._layout, list[Flow]()
+
+    def rates(parameters: list[jax.Array], sizes: list[jax.Array]) -> list[jax.Array]:
+        flows = evaluate_flows(
+            model._with(dict(zip(model.parameters, parameters))), dict(zip(layout.names, sizes))
+        )
+        outline.extend(dataclasses.replace(f, rate=jax.ShapeDtypeStruct(f.rate.shape, dtype)) for f in flows)
+        return [flow.rate for flow in flows]
+
+    parameters = [jax.ShapeDtypeStruct(shape_of(value), dtype) for value in model.parameters.values()]
+    traced = jax.make_jaxpr(rates)(
+        parameters, [jax.ShapeDtypeStruct(shape, dtype) for shape in layout.shapes]
+    )
+    return flatten(traced, outline, list(model.parameters), layout.names)
 
 
 def flow_outline(model: "Model") -> list[Flow]:
     """The flows with only the shapes of their rates. Nothing is computed."""
-    leaves, structure = jax.tree.flatten(model._without_initial())
-    return list(_outline(structure, tuple(map(np.shape, leaves))))
-
-
-@functools.lru_cache(maxsize=256)
-def _outline(structure: Any, shapes: tuple[tuple[int, ...], ...]) -> list[Flow]:
-    outline, number = [], jnp.result_type(float)
-
-    def trace(model: "Model") -> None:
-        for flow in evaluate_flows(model.at(0.0), jnp.zeros(model._layout.size)):
-            outline.append(dataclasses.replace(flow, rate=jax.ShapeDtypeStruct(flow.rate.shape, number)))
-
-    jax.eval_shape(
-        trace, jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(shape, number) for shape in shapes])
-    )
-    return outline
+    return list(flow_program(model).flows)
 
 
 def count_layout(model: "Model", names: Sequence[str] | None = None) -> Layout:

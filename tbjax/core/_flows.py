@@ -1,6 +1,7 @@
 """Flows: the one thing a model has to define."""
 
 import dataclasses
+from collections.abc import Iterable
 from typing import Any
 
 
@@ -23,6 +24,14 @@ class Flow:
         others = (self.also,) if isinstance(self.also, str) else self.also
         return tuple(dict.fromkeys((self.name, *others)))
 
+    @property
+    def _label(self) -> str:
+        return f"{self.name!r} ({self.source or 'outside'} -> {self.target or 'outside'})"
+
 
 class Infection(Flow):
     """A flow of new infections: what enters F in the next-generation method."""
+
+
+def with_rates(flows: Iterable[Flow], rates: Iterable[Any]) -> list[Flow]:
+    return [dataclasses.replace(flow, rate=rate) for flow, rate in zip(flows, rates)]

@@ -6,6 +6,7 @@ is used here only on that version, and only with operations known to accept it. 
 """
 
 import functools
+import math
 import os
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar, cast
@@ -103,6 +104,13 @@ def _equations(jaxpr: Any) -> Iterator[Any]:
 
 def _is_supported(equation: Any) -> bool:
     name = equation.primitive.name
+    if name == "dot_general":  # which becomes a sum over all its terms
+        (summed, _), _ = equation.params["dimension_numbers"]
+        terms = equation.outvars[0].aval.size * math.prod(
+            equation.invars[0].aval.shape[axis] for axis in summed
+        )
+        if terms > _MOST_ENTRIES["reduce_sum"]:
+            return False
     if name in _MOST_ENTRIES:
         return all(v.aval.size <= _MOST_ENTRIES[name] or v.aval.dtype == "int64" for v in equation.invars)
     return name in _SUPPORTED

@@ -1,7 +1,7 @@
 """The base class of all models."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar, Self, TypeVar
 
 import equinox as eqx
@@ -41,6 +41,8 @@ class Model(eqx.Module):
     groups: ClassVar[Sequence[str]] = ()
     nonnegative: ClassVar[bool] = True
     varying: ClassVar[Sequence[str]] = ()  # parameters that a default fit lets change over time
+    # Not annotated, or it would take the place of a model's own parameter of this name.
+    people = ()  # type: Any
 
     # Static, because the array leaves are exactly the parameters. Verbs drop it before compiling.
     _initial: tuple[float, ...] | None = eqx.field(static=True, default=None, kw_only=True, repr=False)
@@ -138,6 +140,13 @@ class Model(eqx.Module):
         return {name: value for name, value in self.parameters.items() if isinstance(value, Schedule)}
 
     @property
+    def _declared_people(self) -> tuple[str, ...]:
+        """The compartments that hold living people, or none if the model does not say."""
+        names = (self.people,) if isinstance(self.people, str) else self.people
+        is_list = isinstance(names, tuple | list) and all(isinstance(name, str) for name in names)
+        return tuple(names) if is_list else ()
+
+    @property
     def _state_kind(self) -> str:
         return "rate" if self.nonnegative else "real"
 
@@ -170,11 +179,12 @@ class Model(eqx.Module):
             raise ModelError(f'{self._name} needs compartments = {{"S": 999, "I": 1, ...}}: names and sizes.')
         if isinstance(self.infected, str):
             raise ModelError(f'infected must be a tuple of names, such as ("{self.infected}",).')
-        for name in self.infected:
-            if name not in self.compartments:
-                raise unknown("compartment", name, self.compartments, f"{self._name}.infected")
-        if len(set(self.infected)) < len(self.infected):
-            raise ModelError(f"{self._name}.infected names a compartment twice.")
+        for role, names in (("infected", self.infected), ("people", self._declared_people)):
+            for name in names:
+                if name not in self.compartments:
+                    raise unknown("compartment", name, self.compartments, f"{self._name}.{role}")
+            if len(set(names)) < len(names):
+                raise ModelError(f"{self._name}.{role} names a compartment twice.")
         for name, shape in zip(self._layout.names, self._layout.shapes):
             if len(shape) > 1 or (shape and self.groups and shape != (len(self.groups),)):
                 raise ModelError(f"Compartment {name!r} must be a number, or a list with one size a group.")
@@ -227,6 +237,9 @@ class Model(eqx.Module):
 
     def _jumps(self) -> jax.Array:
         return jnp.concatenate([jnp.zeros(0), *(schedule.jumps for schedule in self._schedules.values())])
+
+    def _with_dates(self, change: Callable[[Any], Any], lengths_too: bool = False) -> Self:
+        return self._with({n: s._with_dates(change, lengths_too) for n, s in self._schedules.items()})
 
     def _constant(self, verb: str) -> Self:
         for name in self._schedules:

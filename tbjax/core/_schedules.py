@@ -2,7 +2,8 @@
 
 import abc
 import dataclasses
-from typing import Any
+from collections.abc import Callable
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -12,13 +13,19 @@ import numpy as np
 from ._errors import ParameterError
 from ._parameters import as_array, check_range
 from ._status import is_traced
+from ._times import decimal_years
+
+_MOST_ROUNDS = 10_000
 
 
 class Schedule(eqx.Module):
     """A value that depends on time. Any parameter may hold one; call it to evaluate it."""
 
+    _dates: ClassVar[tuple[str, ...]] = ()  # the fields that are moments in time
+    _lengths: ClassVar[tuple[str, ...]] = ()  # and the lengths of time that place its jumps
+
     def __call__(self, t: Any) -> jax.Array:
-        t = jnp.asarray(t, dtype=float)
+        t = jnp.asarray(decimal_years(t), dtype=float)
         return jax.vmap(self.__call__)(t) if t.ndim else self._at(t)
 
     def __check_init__(self) -> None:
@@ -26,6 +33,7 @@ class Schedule(eqx.Module):
             value = getattr(self, field.name)
             if not isinstance(value, Schedule) and not field.metadata.get("static"):
                 what = f"{type(self).__name__}.{field.name}"
+                value = decimal_years(value) if field.name in self._dates else value
                 object.__setattr__(self, field.name, as_array(value, what))
                 check_range(what, "real", getattr(self, field.name))
         self._check_shapes()
@@ -68,6 +76,18 @@ class Schedule(eqx.Module):
         values = (getattr(self, field.name) for field in dataclasses.fields(self))
         return [value for value in values if isinstance(value, Schedule)]
 
+    def _with_dates(self, change: Callable[[Any], Any], lengths_too: bool = False) -> Self:
+        """A copy with `change` applied to each array of dates, in this schedule and those within it."""
+        copy = object.__new__(type(self))
+        for field in dataclasses.fields(self):
+            value = getattr(self, field.name)
+            if isinstance(value, Schedule):
+                value = value._with_dates(change, lengths_too)
+            elif field.name in self._dates + self._lengths * lengths_too:
+                value = change(value)
+            object.__setattr__(copy, field.name, value)
+        return copy
+
     def _well_formed(self) -> jax.Array:
         checks = [holds for holds, _ in self._conditions()]
         checks += [jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(self)]
@@ -83,7 +103,9 @@ def extremes(value: Any) -> jax.Array:
 
 
 def shape_of(value: Any) -> tuple[int, ...]:
-    return jax.eval_shape(value._at, 0.0).shape if isinstance(value, Schedule) else np.shape(value)
+    return (
+        jax.eval_shape(type(value)._at, value, 0.0).shape if isinstance(value, Schedule) else np.shape(value)
+    )
 
 
 def _products(a: jax.Array, b: jax.Array) -> jax.Array:
@@ -93,6 +115,8 @@ def _products(a: jax.Array, b: jax.Array) -> jax.Array:
 class _Table(Schedule):
     times: Any
     values: Any
+
+    _dates = ("times",)
 
     def _own_jumps(self) -> jax.Array:
         return self.times
@@ -166,6 +190,8 @@ class Ramp(Schedule):
     before: Any
     after: Any
 
+    _dates = ("start", "end")
+
     def _check_shapes(self) -> None:
         if np.ndim(self.start) or np.ndim(self.end):
             raise ParameterError("Ramp: start and end must be single times.")
@@ -192,6 +218,8 @@ class Seasonal(Schedule):
     peak: Any = 0.0
     period: Any = 1.0
 
+    _dates = ("peak",)
+
     def _conditions(self) -> list[tuple[Any, str]]:
         return [(jnp.all(self.period > 0), "period must be positive")]
 
@@ -202,6 +230,85 @@ class Seasonal(Schedule):
     def _at(self, t: jax.Array) -> jax.Array:
         wave = jnp.cos(2 * jnp.pi * (t - self.peak) / self.period)
         return value_at(self.mean, t) * (1 + self.amplitude * wave)
+
+
+class Campaign(Schedule):
+    """`value` for `duration` from `start`, again `every` so long for `rounds` in all, and `base` in between.
+
+    `value` and `base` may be schedules.
+
+    >>> Campaign(start=2026, duration=1 / 12, value=6.0, every=2, rounds=5)
+    """
+
+    start: Any
+    duration: Any
+    value: Any
+    every: Any = 1.0
+    rounds: int = eqx.field(static=True, default=1)
+    base: Any = 0.0
+
+    _dates, _lengths = ("start",), ("duration", "every")
+
+    def _check_shapes(self) -> None:
+        if np.ndim(self.start) or np.ndim(self.duration) or np.ndim(self.every):
+            raise ParameterError("Campaign: start, duration and every must be single numbers.")
+        if not (isinstance(self.rounds, int | np.integer) and 1 <= self.rounds <= _MOST_ROUNDS):
+            raise ParameterError(f"Campaign: rounds must be a whole number from 1 to {_MOST_ROUNDS}.")
+
+    def _conditions(self) -> list[tuple[Any, str]]:
+        apart = (self.every > self.duration) | (self.rounds == 1)
+        return [
+            (self.duration > 0, "duration must be positive"),
+            (apart, "every must be longer than duration"),
+        ]
+
+    def _own_jumps(self) -> jax.Array:
+        starts = self.start + self.every * np.arange(self.rounds)
+        return jnp.concatenate([starts, starts + self.duration])
+
+    def _extremes(self) -> jax.Array:
+        return jnp.concatenate([extremes(self.base), extremes(self.value)])
+
+    def _at(self, t: jax.Array) -> jax.Array:
+        running = jnp.sum(t >= self._own_jumps()) % 2 == 1
+        return jnp.where(running, value_at(self.value, t), value_at(self.base, t))
+
+
+class Intervention(Schedule):
+    """`base` until `start`, and `base * factor + offset` from `end`."""
+
+    base: Any
+    start: Any
+    end: Any
+    factor: Any
+    offset: Any
+    sudden: bool = eqx.field(static=True)
+
+    _dates = ("start", "end")
+
+    def _conditions(self) -> list[tuple[Any, str]]:
+        return [] if self.sudden else [(self.end > self.start, "end must come after start")]
+
+    def _own_jumps(self) -> jax.Array:
+        return self.start[None] if self.sudden else jnp.stack([self.start, self.end])
+
+    def _extremes(self) -> jax.Array:
+        before = extremes(self.base) if isinstance(self.base, Schedule) else self.base
+        before = (
+            before.reshape(-1, *(1,) * max(self.factor.ndim, self.offset.ndim))
+            if isinstance(self.base, Schedule)
+            else before
+        )
+        return jnp.concatenate([before.ravel(), (before * self.factor + self.offset).ravel()])
+
+    def _at(self, t: jax.Array) -> jax.Array:
+        before = value_at(self.base, t)
+        share = (
+            1.0 * (t >= self.start)
+            if self.sudden
+            else smooth_step((t - self.start) / (self.end - self.start))
+        )
+        return (1 - share) * before + share * (before * self.factor + self.offset)
 
 
 class Product(Schedule):

@@ -91,7 +91,8 @@ class State(Mapping[str, Any]):
             return self._sizes[name]
         if name == "N":
             return self._total()
-        return self.array[..., self._layout.place(name)]
+        place, whole = self._layout.place(name), name.partition("[")[0]
+        return self._sizes[whole][..., place - self._layout.place(whole).start]  # type: ignore[union-attr]
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("__") or name in self.__slots__:

@@ -22,6 +22,8 @@ class Status(enum.IntEnum):
     NO_THRESHOLD = 9
     NOT_SIMPLE = 10
     NO_BRANCH = 11
+    MISSING_INFECTED = 12
+    UNSTABLE_POPULATION = 13
 
     @property
     def message(self) -> str:
@@ -42,6 +44,9 @@ _MESSAGES = {
     "it grows without bound or dies out, or a flow is not a number there. Balance births against deaths",
     Status.BAD_NEXT_GENERATION: "the next-generation matrix is infinite or has negative entries. "
     "Check that every infected compartment can be left and that every new infection is marked Infection",
+    Status.MISSING_INFECTED: "infection passes through a compartment that is not listed in `infected`",
+    Status.UNSTABLE_POPULATION: "without infection the population does not settle: its steady state is unstable. "
+    "It may cycle, or start exactly on a threshold",
     Status.NO_ENDEMIC_STATE: "no equilibrium with infection was found",
     Status.NO_BRANCH: "no isolated equilibrium was found in this range. Pass start=, a state near one. "
     "A closed epidemic that never replenishes its susceptibles has none",

@@ -6,11 +6,13 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 
 from ..core._errors import DataError
+from ..core._times import decimal_years
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_ARRAYS = ("start", "end", "value", "lo", "hi")
+_TIMES = ("start", "end")
+_ARRAYS = (*_TIMES, "value", "lo", "hi")
 SAME_TIME = 1e-9
 PER = {"per_100k": 1e5, "per_1000": 1e3, "per_million": 1e6, "percent": 1e2}
 
@@ -40,9 +42,14 @@ class Series:
         arrays = {}
         for name, given in self._arrays().items():
             try:
+                given = decimal_years(given) if name in _TIMES else given
+                if np.asarray(given).dtype.kind in "mM":
+                    raise TypeError
                 arrays[name] = np.array(given, dtype=float)
             except (TypeError, ValueError):
-                raise DataError(f"The series' {name} must be numbers.") from None
+                raise DataError(
+                    f"The series' {name} must be numbers{' or dates' * (name in _TIMES)}."
+                ) from None
         if len({array.shape for array in arrays.values()}) > 1 or arrays["start"].ndim != 1:
             shapes = ", ".join(f"{name} {array.shape}" for name, array in arrays.items())
             raise DataError(f"A series needs lists of one length, but has {shapes}.")
@@ -73,7 +80,9 @@ class Series:
 
     @classmethod
     def annual(cls, years: Any, value: Any, **more: Any) -> Self:
-        """A value a year: the year 2020 is the period from 2020.0 to 2021.0."""
+        """A value a year: the year 2020 is the period from 2020.0 to 2021.0. A date stands for its year."""
+        converted = decimal_years(years)
+        years = years if converted is years else np.floor(converted)
         return cls(years, np.asarray(years) + 1, value, **more)
 
     @property
@@ -82,6 +91,7 @@ class Series:
 
     def between(self, start: float = -np.inf, end: float = np.inf) -> Self:
         """The periods that lie wholly from `start` to `end`."""
+        start, end = decimal_years(start), decimal_years(end)
         keep = (self.start >= start - SAME_TIME) & (self.end <= end + SAME_TIME)
         if not keep.any():
             raise DataError(
@@ -118,7 +128,7 @@ class Series:
             )
             return np.round(first + (times - years) * (following - first), 6)
 
-        zero = days(np.array([self.start[0] if origin is None else origin]))
+        zero = days(np.array([self.start[0] if origin is None else decimal_years(origin)]))
         return dataclasses.replace(self, start=days(self.start) - zero, end=days(self.end) - zero)
 
     def _sizes_at(self, times: np.ndarray) -> np.ndarray:

@@ -94,11 +94,12 @@ def forecast(fit: "Fit", years: float) -> Forecast:
     ):
         first, last = (columns_of(ts, edge) for edge in span)
         table = np.asarray(runs._counts if channel.is_flow else runs.ys)[..., list(channel.columns)].sum(-1)
+        table = table / setup.posterior.heads(np.asarray(runs.ys), channel.is_flow)
         means = np.stack([table[:, a : max(b, a + 1)].sum(1) for a, b in zip(first, last)], 1)
         scale = (
             observed.scale[-1]
-            * setup.people_per_unit(future.series.middle)
-            / setup.people_per_unit(target.series.middle[-1:])
+            * setup.people_at(future.series.middle)
+            / setup.people_at(target.series.middle[-1:])
         )
         means = means * scale * samples.get(channel.scale_name, np.ones(1))[:, None]
         dispersion = (

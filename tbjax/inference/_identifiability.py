@@ -43,7 +43,25 @@ def _listed(names: list[str]) -> str:
     return names[0] if len(names) == 1 else f"{', '.join(names[:-1])} and {names[-1]}"
 
 
-def undetermined(setup: Setup, laplace: Laplace) -> list[str]:
+def _form_of_ridge(first: np.ndarray, second: np.ndarray) -> str:
+    """From the logs of two quantities along the ridge. Near its top, a sum is level just as a product is."""
+    spreads = {
+        "the product": np.std(first + second) / 2,
+        "the ratio": np.std(first - second) / 2,
+        "the sum": np.std(np.logaddexp(first, second)),
+    }
+    form = min(spreads, key=spreads.__getitem__)
+    # It must be as narrow as the best curve of any shape through the draws.
+    along, across = (
+        (first + second, first - second) if form == "the ratio" else (first - second, first + second)
+    )
+    if len(along) < 20:
+        return "a combination"
+    narrowest = np.std(across - np.polynomial.Polynomial.fit(along, across, 4)(along)) / 2
+    return form if spreads[form] < 1.5 * narrowest + 1e-3 * np.std(along) else "a combination"
+
+
+def undetermined(setup: Setup, laplace: Laplace, draws: np.ndarray) -> list[str]:
     names, rows, logged = quantities(setup)
     covariance = np.linalg.inv(laplace.information + laplace.prior_precision)
     posterior, prior = (
@@ -64,10 +82,7 @@ def undetermined(setup: Setup, laplace: Laplace) -> list[str]:
             named[members] = True
             form = "a combination"
             if len(members) == 2 and all(logged[i] for i in members):
-                slope = posterior[members[0], members[1]] / variance[members[0]]
-                form = (
-                    "the product" if abs(slope + 1) < 0.1 else "the ratio" if abs(slope - 1) < 0.1 else form
-                )
+                form = _form_of_ridge(*(rows[members] @ draws.T))
             findings.append(
                 f"The data determine only {form} of {_listed([names[i] for i in members])}. "
                 "Their separate values are not identified, and come from the priors."
@@ -111,12 +126,21 @@ def probes(setup: Setup, laplace: Laplace) -> np.ndarray:
     return laplace.mode + np.concatenate([shifts, -shifts])
 
 
-def poor_approximation(setup: Setup, laplace: Laplace, rises: np.ndarray) -> list[str]:
+def poor_approximation(setup: Setup, laplace: Laplace, bent: np.ndarray, rises: np.ndarray) -> list[str]:
+    """`bent` are the probes once back on the ridge, and `rises` how far the loss there is above its least."""
     remedy = "Check it with a profile or with NUTS."
     if not laplace.exact:
         return [
             f"The Hessian is not positive definite, so the Laplace approximation is poor and only a guide. {remedy}"
         ]
-    off = np.ravel(~((rises > 1) & (rises < 4)).reshape(2, -1).all(0))
-    flagged = [name for name, bad in zip(quantities(setup).names, off) if bad]
-    return [f"The Laplace approximation is poor for {_listed(flagged)}. {remedy}"] if flagged else []
+    names, rows, _ = quantities(setup)
+    spreads = np.sqrt(np.diag(rows @ laplace.covariance @ rows.T))
+    # The intervals are the straight Gaussian's, so they are also off if the ridge bends away from their ends.
+    reached = np.abs(((bent - laplace.mode).reshape(2, *rows.shape) * rows).sum(-1)) / spreads
+    rises = rises.reshape(2, -1)
+    sound = ((rises > 1) & (rises < 4) & (np.abs(reached - 2) < 0.5)).all(0)
+    if sound.all():
+        return []
+    flagged = _listed([name for name, good in zip(names, sound) if not good])
+    whose = "their intervals" if (~sound).sum() > 1 else "its interval"
+    return [f"The Laplace approximation is poor for {flagged}, so {whose} may be far off. {remedy}"]

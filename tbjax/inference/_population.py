@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from ..analysis._disease_free import disease_free_or_nan, has_infection
 from ..core._errors import DataError
 from ..core._model import Model
+from ..core._people import require_people
 from ..core._schedules import PiecewiseLinear
 from ..data._series import Series
 from ..models._natural_history import NaturalHistory
@@ -17,16 +17,12 @@ _AHEAD = np.array([2.0, 5, 10, 20, 35, 50])  # years past the data
 
 def follow_population(
     model: Model, population: Any, t0: float, end: float, longest: float
-) -> tuple[Model, PiecewiseLinear | None]:
-    """A model whose births follow the population, or else the people that one of its own stands for."""
+) -> tuple[Model, PiecewiseLinear | None, tuple[str, ...]]:
+    """A model whose births follow the population, or else that population and the compartments that stand for it."""
     times = np.append(np.linspace(t0, end, math.ceil(longest - 1e-9) + 1), end + _AHEAD)
     if isinstance(model, NaturalHistory):
-        return model._following(times, lambda times: sizes_at(population, times)), None
-    bare, y0 = model.at(t0)._split()
-    total = float(np.abs(y0).sum())
-    if has_infection(model) and (healthy := disease_free_or_nan(bare, y0)).ok:
-        total = float(healthy.y.sum())
-    return model, PiecewiseLinear(times, sizes_at(population, times) / total)
+        return model._following(times, lambda times: sizes_at(population, times)), None, ()
+    return model, PiecewiseLinear(times, sizes_at(population, times)), require_people(model)
 
 
 def sizes_at(population: Any, times: np.ndarray) -> np.ndarray:

@@ -88,6 +88,14 @@ class Posterior:
     channels: tuple[Channel, ...]
     settings: Settings
     endemic_start: bool
+    living: tuple[int, ...] = ()  # the columns of the state by whose sum a rescaled model is divided
+
+    def heads(self, ys: Any, over_intervals: bool) -> Any:
+        """What to divide by at each time of `ys`, or in each interval, before scaling to the population."""
+        if not self.living:
+            return 1.0
+        heads = ys[..., np.array(self.living)].sum(-1)
+        return (heads[..., 1:] + heads[..., :-1]) / 2 if over_intervals else heads
 
     @property
     def nuisances(self) -> list[str]:
@@ -145,7 +153,7 @@ class Posterior:
         values = []
         for channel, observed in zip(self.channels, case.observed):
             table = solution.counts if channel.is_flow else solution.ys
-            total = table[:, np.array(channel.columns)].sum(1)
+            total = table[:, np.array(channel.columns)].sum(1) / self.heads(solution.ys, channel.is_flow)
             values.append(
                 (jnp.take(total, observed.rows, mode="clip") * observed.weights).sum(-1) * observed.scale
             )
@@ -198,7 +206,7 @@ class Posterior:
                 about = jnp.where(observed.present, likelihood.dispersion_information(mean, dispersion), 0.0)
                 information += about.sum() * jnp.outer(turn, turn)
         line = Linearised(*(jnp.concatenate(column, -1) for column in zip(*parts)))
-        information += (line.slopes * line.weights) @ line.slopes.T
+        information += jnp.matmul(line.slopes * line.weights, line.slopes.T, precision="highest")
         return Evaluation(_or_infinite(loss, line.means), gradient, information), line
 
 
@@ -209,8 +217,8 @@ def _or_infinite(loss: jax.Array, means: jax.Array) -> jax.Array:
 def _endemic_state(model: Model, y0: jax.Array, share: jax.Array | None) -> jax.Array:
     """NaN where there is none, which fails that member's solve."""
     if share is None:
-        y, status, _ = find_endemic(model, y0)
-        found = status == Status.OK
+        z, steady, status = find_endemic(model, y0)
+        y, found = steady.state(z), status == Status.OK
     else:
         y, found = find_sustained(model, y0, share)
     return jnp.where(found, y, jnp.nan)

@@ -4,6 +4,7 @@ import base64
 import dataclasses
 import inspect
 import math
+import warnings
 from typing import Any
 
 import jax
@@ -11,15 +12,16 @@ import numpy as np
 import numpyro.distributions as dist
 from numpyro.distributions import transforms
 
-from ..core._errors import FitError
-from ..core._model import Model
-from ..core._schedules import PiecewiseLinear, Product, Ramp, Seasonal, Steps
+from ..core._errors import FitError, TbjaxWarning
+from ..core._model import Model, require_model
+from ..core._schedules import Campaign, Intervention, PiecewiseLinear, Product, Ramp, Seasonal, Steps
 from ..data._series import Series
 from ..models._file import FileModel, model_from_text
 from ..models._formulas import as_file
 from ..models._natural_history_age import NaturalHistoryAge
 from ..models._registry import BUILT_IN
 from ..solve._system import Settings
+from ._equations import first_difference, signature
 from ._result import Fit
 from ._search import Search
 from ._setup import Setup
@@ -40,6 +42,8 @@ _OWN: dict[str, Any] = {
         Series,
         Trend,
         Course,
+        Campaign,
+        Intervention,
         PiecewiseLinear,
         Product,
         Ramp,
@@ -117,6 +121,7 @@ def _encode_model(model: Model) -> dict[str, Any]:
         "name": model._name,
         "built_in": key,
         "file": text,
+        "signature": None if key or text else encode(signature(model)),
         "bands": encode(getattr(model, "bands", None) if key else None),
         **state,
     }
@@ -148,19 +153,44 @@ def decode(item: Any, model: Model | None) -> Any:
         return _NUMPYRO[item["class"]](
             **{key: decode(entry, model) for key, entry in item["arguments"].items()}
         )
-    return _OWN[kind](
-        **{f.name: decode(item[f.name.lstrip("_")], model) for f in dataclasses.fields(_OWN[kind])}
-    )
+    # A field that a record lacks was added since, and its default means what that record meant.
+    names = [f.name for f in dataclasses.fields(_OWN[kind]) if f.name.lstrip("_") in item]
+    return _OWN[kind](**{name: decode(item[name.lstrip("_")], model) for name in names})
 
 
 def _decode_model(item: dict[str, Any], given: Model | None) -> Model:
-    if given is None and not (item["built_in"] or item["file"]):
+    parameters, saved = decode(item["parameters"], None), _saved_model(item)
+    if given is not None:
+        _check_equations(item, saved, given)
+    elif saved is None:
         raise FitError(
             f"the flows of {item['name']} could not be written as formulas. Pass model={item['name']}() to load_fit"
         )
-    if given is None and item["bands"]:
-        given = NaturalHistoryAge.with_bands(decode(item["bands"], None))
-    model = given or (
-        BUILT_IN[item["built_in"]]() if item["built_in"] else model_from_text(item["file"], item["name"])
-    )
-    return model.replace(**decode(item["parameters"], None)).with_initial(decode(item["initial"], None))
+    return (given or saved).replace(**parameters).with_initial(decode(item["initial"], None))
+
+
+def _saved_model(item: dict[str, Any]) -> Any:
+    if item["bands"]:
+        return NaturalHistoryAge.with_bands(decode(item["bands"], None))
+    if item["built_in"]:
+        return BUILT_IN[item["built_in"]]()
+    return model_from_text(item["file"], item["name"]) if item["file"] else None
+
+
+def _check_equations(item: dict[str, Any], saved: Model | None, given: Model) -> None:
+    require_model(given, "load_fit")
+    given = given.replace(**decode(item["parameters"], None))
+    if saved is not None:
+        expected = signature(saved.replace(**given.parameters))
+    elif (expected := decode(item.get("signature"), None)) is None:
+        warnings.warn(
+            f"This fit holds no record of its equations, so {given._name} cannot be checked against them.",
+            TbjaxWarning,
+            stacklevel=2,
+        )
+        return
+    if difference := first_difference(expected, signature(given)):
+        raise FitError(
+            f"{given._name} does not have the equations of {item['name']}, which was fitted. They differ in "
+            f"{difference}. Pass the model as it was, or leave model= out"
+        )

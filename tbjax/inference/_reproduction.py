@@ -10,6 +10,7 @@ from ..analysis._r0 import r0_and_status
 from ..core._errors import ModelError
 from ..core._model import Model
 from ..core._paths import assign, look_up
+from ..core._times import decimal_years
 from ..models._natural_history import NaturalHistory
 from ..solve._blocks import Spread, map_blocks
 from ._uncertainty import TAILS
@@ -30,7 +31,7 @@ def r0_table(fit: "Fit", times: Any) -> "pd.DataFrame":
         middles = np.unique(np.concatenate([target.series.middle for target in fit.targets]))
         count = min(len(middles), _MOST_TIMES) if fit.model._schedules else 1
         times = middles[np.linspace(0, len(middles) - 1, count).round().astype(int)]
-    times = np.atleast_1d(np.asarray(times, float))
+    times = np.atleast_1d(np.asarray(decimal_years(times), float))
     model, y0 = fit.model._split()
     draws: Any = fit.draws if fit._uncertainty else dict.fromkeys(model.compartments)
     count = len(fit._uncertain.y0) if fit._uncertainty else 0

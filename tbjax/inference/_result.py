@@ -14,6 +14,7 @@ import numpy as np
 from ..core._errors import FitError
 from ..core._model import Model
 from ..core._paths import assign
+from ..core._times import decimal_years
 from ..solve._ensemble import Ensemble, ensemble
 from . import _forecast, _profile, _reproduction, _sampling, _summary
 from ._likelihoods import LIKELIHOODS
@@ -175,6 +176,7 @@ class Fit:
 
     def simulate(self, ts: Any, counts: Sequence[str] | str = ()) -> Ensemble:
         """A run for each posterior draw. Past the data, trends go on as their priors allow. `ts[0]` must be `t0`."""
+        ts = decimal_years(ts)
         if np.ndim(ts) != 1 or len(ts) < 2 or ts[0] != self.t0:
             raise FitError(f"ts must begin at the fit's t0, {self.t0:g}, where its initial state holds.")
         model, draws = _forecast.continued(self, float(ts[-1]))

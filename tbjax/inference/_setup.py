@@ -18,6 +18,7 @@ from ..core._parameters import ParameterInfo
 from ..core._paths import is_initial_size, look_up, parameter_of
 from ..core._schedules import PiecewiseLinear, Schedule
 from ..core._state import entry_labels
+from ..core._times import decimal_years
 from ..data._series import SAME_TIME, Series
 from ..models._natural_history import NaturalHistory
 from ..solve._system import Settings, make_problem
@@ -42,11 +43,12 @@ class Setup:
     priors: dict[str, Any]
     trends: dict[str, Trend]
     population: Any
-    people: PiecewiseLinear | None  # that one unit of a rescaled model stands for
+    people: PiecewiseLinear | None  # that the `living` of a rescaled model stand for, or else one unit of it
     endemic_start: bool
     t0: float
     rtol: float
     settings: Settings
+    living: tuple[str, ...] = ()
 
     @functools.cached_property
     def layout(self) -> Priors:
@@ -61,7 +63,7 @@ class Setup:
             return [f"{name}: log disruption from {time:g}" for time in np.asarray(schedule.breaks)[:-1]]
         return entry_labels(path, self.priors[path].shape(), tuple(self.model.groups))
 
-    def people_per_unit(self, times: np.ndarray) -> np.ndarray:
+    def people_at(self, times: np.ndarray) -> np.ndarray:
         return (
             np.ones(len(times))
             if self.people is None
@@ -82,7 +84,10 @@ class Setup:
             columns = (flows if is_flow else states).indices(names)
             channels.append(Channel(target.name, target.likelihood, is_flow, tuple(columns.tolist())))
         return Posterior(
-            tuple(channels), dataclasses.replace(self.settings, counted=flows.names), self.endemic_start
+            tuple(channels),
+            dataclasses.replace(self.settings, counted=flows.names),
+            self.endemic_start,
+            tuple(states.indices(self.living).tolist()),
         )
 
     def case(self) -> Case:
@@ -95,7 +100,7 @@ class Setup:
                 target,
                 columns_of(ts, first),
                 columns_of(ts, last),
-                self.people_per_unit(target.series.middle),
+                self.people_at(target.series.middle),
             )
             for target, (first, last) in zip(self.targets, spans)
         )
@@ -129,6 +134,7 @@ def make_setup(
         free = dict.fromkeys([free] if isinstance(free, str) else free)
     start, end = min(t.series.start[0] for t in targets), max(t.series.end[-1] for t in targets)
     first = min(float(span_of(model, target)[0][0]) for target in targets)
+    t0 = decimal_years(t0)
     if t0 is None:
         t0 = start - _RUN_IN * (INFECTED_SHARE in free)
         longest += start - t0
@@ -142,17 +148,20 @@ def make_setup(
     if endemic_start:
         prepare(model.at(t0), None, 'y0="endemic"')
     span, people = max(longest, end - t0), None
+    living: tuple[str, ...] = ()
     if population is not None:
         if isinstance(population, Series):
             population._sizes_at(np.array([start, end]))
-        model, people = follow_population(model, population, t0, end, span)
+        model, people, living = follow_population(model, population, t0, end, span)
     if not endemic_start and y0 is not None:
         model = model.with_initial(y0)
     model, priors = _model_priors(model, free, endemic_start, (t0, end, span))
     for target in targets:
         priors |= _target_priors(target)
     trends = {name: prior for name, prior in free.items() if isinstance(prior, Trend)}
-    return Setup(model, targets, priors, trends, population, people, endemic_start, float(t0), rtol, settings)
+    return Setup(
+        model, targets, priors, trends, population, people, endemic_start, float(t0), rtol, settings, living
+    )
 
 
 def checked_targets(model: Model, targets: Any) -> tuple[Target, ...]:

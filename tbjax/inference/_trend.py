@@ -103,6 +103,8 @@ class Course(Schedule):
     breaks: Any
     disruption: Any
 
+    _dates = ("times", "breaks")
+
     def _own_jumps(self) -> jax.Array:
         return jnp.concatenate([self.times, self.breaks])
 

@@ -82,8 +82,8 @@ def laplace_uncertainty(
     laplace = approximate(batch, case, mode, prior_precision(prior_draws))
     checks, margin = probes(setup, laplace), Z95 * np.sqrt(np.diag(laplace.covariance))
     points = np.concatenate([gaussian_draws(laplace, count, seed), checks])
-    _, drawn = bend(batch.loosened(ROUGH_RTOL / 10), case, laplace, points)
-    warnings = poor_approximation(setup, laplace, drawn.loss[count:] - best.loss)
+    bent, drawn = bend(batch.loosened(ROUGH_RTOL / 10), case, laplace, points)
+    warnings = poor_approximation(setup, laplace, bent[count:], drawn.loss[count:] - best.loss)
     solved = np.flatnonzero(np.isfinite(drawn.loss[:count]))
     if len(solved) < max(count // 10, 2):
         return None
@@ -97,7 +97,8 @@ def laplace_uncertainty(
         warnings.append(
             f"{(rises > limit).mean():.0%} of the Laplace draws miss the data, so the bands are rough. Use NUTS."
         )
-    drawn = jax.tree.map(lambda array: array[solved[rises <= max(limit, np.median(rises))]], drawn)
+    kept = solved[rises <= max(limit, np.median(rises))]
+    drawn = jax.tree.map(lambda array: array[kept], drawn)
     ends = _constrain(batch.cases[case].priors, np.stack([mode - margin, mode + margin]))
     return Uncertainty(
         method="laplace",
@@ -109,7 +110,7 @@ def laplace_uncertainty(
         values={name: drawn.values[name] for name in setup.priors},
         y0=drawn.y0,
         bands=bands(batch, setup, drawn, seed),
-        findings=undetermined(setup, laplace),
+        findings=undetermined(setup, laplace, bent[kept]),
         warnings=against_the_prior(setup, mode, best.values, prior_draws) + warnings,
         diagnostics={},
     )

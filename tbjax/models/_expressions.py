@@ -17,6 +17,8 @@ from ..core._errors import ModelError, suggest
 
 MOST_CHARACTERS = 2000
 MOST_NESTING = 40
+MOST_ENTRIES = 1_000_000  # in one array
+MOST_ENTRIES_IN_ALL = 100_000_000
 
 NAME = re.compile(r"[^\W\d]\w*")
 _NUMBER = re.compile(r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")
@@ -63,7 +65,23 @@ def names_in(program: Program) -> list[str]:
     return [argument for step, argument in program if step == "name"]
 
 
-def evaluate(program: Program, values: Mapping[str, Any]) -> jax.Array:
+class Budget:
+    """Lists of lists multiply in size. A file's shapes are traced before anything is computed, and stop here."""
+
+    def __init__(self) -> None:
+        self._entries = 0
+
+    def spend(self, array: Any) -> None:
+        entries = math.prod(jnp.shape(array))
+        self._entries += entries
+        if entries > MOST_ENTRIES:
+            raise ModelError(f"it makes an array of {entries:,} numbers, over the limit of {MOST_ENTRIES:,}")
+        if self._entries > MOST_ENTRIES_IN_ALL:
+            raise ModelError(f"the file's arrays hold more than the limit of {MOST_ENTRIES_IN_ALL:,} numbers")
+
+
+def evaluate(program: Program, values: Mapping[str, Any], budget: Budget | None = None) -> jax.Array:
+    budget = budget or Budget()
     stack: list[Any] = []
     for step, argument in program:
         if step == "number":
@@ -79,6 +97,8 @@ def evaluate(program: Program, values: Mapping[str, Any]) -> jax.Array:
         else:
             function = OPERATORS[step][1] if step in OPERATORS else FUNCTIONS[step][1]
             stack[-argument:] = [function(*stack[-argument:])]
+        if step != "name":
+            budget.spend(stack[-1])
     return stack.pop()
 
 

@@ -16,12 +16,13 @@ from ..core._flows import Flow, Infection
 from ..core._model import Model
 from ..core._parameters import BOUNDS, ParameterInfo
 from ..core._state import State
-from ._expressions import NAME, Program, evaluate, names_in, parse
+from ._expressions import NAME, Budget, Program, evaluate, names_in, parse
 from ._toml import expect, expect_keys, expect_numbers, expect_texts, parse_toml, read_text
 
 MOST = {"compartments": 200, "parameters": 1000, "let": 1000, "flows": 2000, "groups": 256}
 MOST_OPERATIONS = 20_000
-_SECTIONS = ("name", "description", "infected", "nonnegative", "varying", *MOST)
+MOST_SIZES = MOST["compartments"] * MOST["groups"]
+_SECTIONS = ("name", "description", "infected", "people", "nonnegative", "varying", *MOST)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,6 +32,7 @@ class Definition:
     name: str
     compartments: tuple[tuple[str, Any], ...]
     infected: tuple[str, ...]
+    people: tuple[str, ...]
     groups: tuple[str, ...]
     nonnegative: bool
     varying: tuple[str, ...]
@@ -52,6 +54,7 @@ class FileModel(Model):
 
     compartments = _defined("compartments", dict)
     infected = _defined("infected")
+    _declared_people = _defined("people")
     groups = _defined("groups")
     nonnegative = _defined("nonnegative", bool)
     varying = _defined("varying")
@@ -61,6 +64,10 @@ class FileModel(Model):
     @property
     def parameters(self) -> dict[str, Any]:
         return dict(zip(self.parameter_info, self._values))
+
+    @property
+    def people(self) -> Any:
+        return self.parameters.get("people", self._declared_people)
 
     def __getattr__(self, name: str) -> Any:
         if not name.startswith("_") and name in self.parameter_info:
@@ -72,10 +79,11 @@ class FileModel(Model):
 
     def flows(self, y: State) -> list[Flow]:
         values = {"pi": jnp.asarray(math.pi), "N": y["N"], **y, **self.parameters}
+        budget = Budget()
         for name, program in self._definition.lets:
-            values[name] = _evaluate(program, values, f"[let] {name}")
+            values[name] = _evaluate(program, values, budget, f"[let] {name}")
         return [
-            dataclasses.replace(flow, rate=_evaluate(flow.rate, values, _describe(number, flow.name)))
+            dataclasses.replace(flow, rate=_evaluate(flow.rate, values, budget, _describe(number, flow.name)))
             for number, flow in enumerate(self._definition.flows, 1)
         ]
 
@@ -105,6 +113,8 @@ def model_from_text(text: str, default_name: str) -> FileModel:
     sizes = {
         name: expect_numbers(size, f"compartment {name!r}", 1) for name, size in file["compartments"].items()
     }
+    if sum(size.size for size in sizes.values()) > MOST_SIZES:
+        raise ModelError(f"its compartments hold more than the limit of {MOST_SIZES} sizes in all")
     parameters = {name: _parameter(name, entry) for name, entry in file["parameters"].items()}
     reader = _ExpressionReader({"N", "pi", *sizes, *parameters}, file["let"])
     definition = Definition(
@@ -113,6 +123,7 @@ def model_from_text(text: str, default_name: str) -> FileModel:
             (name, tuple(size.tolist()) if size.ndim else float(size)) for name, size in sizes.items()
         ),
         infected=expect_texts(file.get("infected", []), "infected"),
+        people=expect_texts(file.get("people", []), "people"),
         groups=expect_texts(file["groups"], "groups"),
         nonnegative=expect(file.get("nonnegative", True), bool, "nonnegative"),
         varying=expect_texts(file.get("varying", []), "varying"),
@@ -207,8 +218,10 @@ def _flow(number: int, entry: Any, compartments: Mapping[str, Any], reader: _Exp
         )
 
 
-def _evaluate(program: Program, values: Mapping[str, Any], place: str) -> Any:
+def _evaluate(program: Program, values: Mapping[str, Any], budget: Budget, place: str) -> Any:
     try:
-        return evaluate(program, values)
+        return evaluate(program, values, budget)
+    except ModelError as error:
+        raise ModelError(f"{place}: {error}") from None
     except (TypeError, ValueError, IndexError) as error:
         raise ModelError(f"{place}: the shapes do not fit: {str(error).splitlines()[0]}") from None

@@ -157,6 +157,7 @@ def as_file(model: Model) -> str | None:
         return [f"{write(key)} = {write(value)}" for key, value in table.items() if value is not None]
 
     head = {key: getattr(model, key) for key in ("infected", "groups", "nonnegative", "varying")}
+    head["people"] = model._declared_people or None
     values = model.at(0.0).parameters
     text = [
         *lines({"name": model._name} | head),

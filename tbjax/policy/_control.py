@@ -24,15 +24,14 @@ from ..solve._ensemble import ensemble, solve_members
 from ..solve._run import Run
 from ..solve._system import Problem, Settings, as_times
 from ._descent import minimise_in_box
+from ._quadrature import Measure, error_of, finer_times, use_of
 
 if TYPE_CHECKING:
     import pandas as pd
 
-Measure = Callable[[Run, dict[str, jax.Array]], Any]
-"""One number from a run, and from each control's values at the run's times."""
-
 _FIT_DRAWS = 16
 _MOST_FORWARD = 64  # unknowns; beyond this reverse mode is faster
+_WORTH_REFINING, _WORTH_A_WARNING = 1e-3, 5e-3  # the relative error of a running cost
 
 
 @dataclasses.dataclass(frozen=True)
@@ -92,7 +91,9 @@ class _Task:
         stiff: bool,
     ):
         self.ts, self.stiff = np.asarray(as_times(ts)), stiff
-        self.people: Any = None
+        self.fine = finer_times(self.ts)
+        self.stride = (len(self.fine) - 1) // (len(self.ts) - 1)
+        self.people: Any = None  # [draw, fine time]: that one unit of a rescaled model stands for
         if isinstance(source, Fit):
             self.model, draws = self._from_fit(source, y0, _FIT_DRAWS if draws is None else draws)
         else:
@@ -119,7 +120,10 @@ class _Task:
         states = np.maximum(ensemble(model, draws, [fit.t0, self.ts[0]], stiff=self.stiff).ys[:, -1], 0)
         if np.isnan(states).any():
             raise SolveError(f"Some of the fit's draws cannot be simulated to {self.ts[0]:g}.")
-        self.people = fit._setup.people_per_unit(self.ts)
+        if fit._setup.people is not None:
+            baseline = ensemble(model, draws, [fit.t0, *self.fine], stiff=self.stiff).ys[:, 1:]
+            people = fit._setup.people_at(self.fine) / fit._setup.posterior.heads(baseline, False)
+            self.people = np.broadcast_to(people, baseline.shape[:2])
         return model.with_initial(np.median(states, 0)), draws | {
             name: size.T for name, size in model._layout.split(states.T).items()
         }
@@ -167,41 +171,81 @@ class _Task:
             }
         )
 
-    def mean(self, u: jax.Array, measures: list[Measure]) -> tuple[jax.Array, jax.Array]:
+    def runs(self, u: jax.Array, finely: bool) -> tuple[Run, dict[str, jax.Array]]:
+        """A run for each draw, in people, and the controls at its times."""
         (bare, y0), values, flows = self.model._split(), self.values(u), count_layout(self.model)
+        ts = jnp.asarray(self.fine if finely else self.ts)
 
         def member(draw: dict[str, Any]) -> Problem:
             model, start = assign(bare, y0, draw)
-            return Problem(
-                self.steered(model, values), jnp.asarray(start), jnp.asarray(self.ts), jnp.asarray(1e-9)
-            )
+            return Problem(self.steered(model, values), jnp.asarray(start), ts, jnp.asarray(1e-9))
 
-        def score(ys: jax.Array, counts: jax.Array, status: jax.Array) -> jax.Array:
-            if self.people is not None:
-                ys, counts = (
-                    ys * self.people[:, None],
-                    counts * (self.people[1:] + self.people[:-1])[:, None] / 2,
-                )
+        count = max(map(len, self.draws.values()), default=1)
+        (ys, counts), status = solve_members(
+            jax.vmap(member, axis_size=count)(self.draws), Settings(flows.names, stiff=self.stiff)
+        )
+        if self.people is not None:
+            people = self.people[:, :: 1 if finely else self.stride, None]
+            ys, counts = ys * people, counts * (people[:, 1:] + people[:, :-1]) / 2
+        runs = Run(jnp.broadcast_to(ts, (count, len(ts))), ys, status, counts, bare._layout, flows)
+        return runs, {name: jnp.interp(ts, self.ts, row) if finely else row for name, row in values.items()}
+
+    def solve(
+        self,
+        objective: Measure,
+        constraint: Measure | None,
+        limit: Any,
+        iterations: int,
+        checked: list[Measure],
+    ) -> Policy:
+        """`checked` are the measures that the user wrote."""
+        u, policy = self._optimise(objective, constraint, limit, iterations, finely=False)
+        error, can_refine = self._quadrature_error(u, checked)
+        if error > _WORTH_REFINING and can_refine:
+            _, policy = self._optimise(objective, constraint, limit, iterations, finely=True)
+        elif error > _WORTH_A_WARNING:
+            warnings.warn(
+                f"A running cost summed over these {len(self.ts)} times is {error:.1%} off its integral. Write it "
+                "as jnp.trapezoid(..., run.ts), which is then taken on finer times, or give more times.",
+                TbjaxWarning,
+                stacklevel=3,
+            )
+        if not policy.converged:
+            warnings.warn(
+                "The control problem did not converge. Raise max_iterations.", TbjaxWarning, stacklevel=3
+            )
+        return policy
+
+    def _quadrature_error(self, u: np.ndarray, measures: list[Measure]) -> tuple[float, bool]:
+        """The largest relative error of a sum over times, and whether finer times would mend it and no more."""
+        random, layouts = np.random.default_rng(0), (self.model._layout, count_layout(self.model))
+        ys, counts = (random.uniform(1, 2, (len(self.ts) - k, one.size)) for k, one in enumerate(layouts))
+        generic = Run(self.ts, ys, np.int32(Status.OK), counts, *layouts), self.values(random.random(len(u)))  # type: ignore[arg-type]
+        uses = [use_of(measure, *generic) for measure in measures]
+        if not any(use.sums_over_times for use in uses):
+            return 0.0, False
+        runs, values = jax.jit(self.runs, static_argnums=1)(u, True)
+        errors, can_refine = zip(
+            *(error_of(*pair, runs, values, self.stride) for pair in zip(measures, uses))
+        )
+        return max(errors), all(can_refine)
+
+    def _optimise(
+        self, objective: Measure, constraint: Measure | None, limit: Any, iterations: int, finely: bool
+    ) -> tuple[np.ndarray, Policy]:
+        def score(run: Run, values: dict[str, jax.Array]) -> jax.Array:
             scores = [
-                jnp.asarray(
-                    m(Run(jnp.asarray(self.ts), ys, status, counts, bare._layout, flows), values), float
-                )
-                for m in measures
+                jnp.asarray(measure(run, values) if measure else 0.0, float)
+                for measure in (objective, constraint)
             ]
             if any(one.ndim for one in scores):
                 raise ParameterError("The objective, the cost and the outcome must each give one number.")
             return jnp.stack(scores)
 
-        count = max(map(len, self.draws.values()), default=1)
-        solution, status = solve_members(
-            jax.vmap(member, axis_size=count)(self.draws), Settings(flows.names, stiff=self.stiff)
-        )
-        return jax.vmap(score)(solution.ys, solution.counts, status).mean(0), status.max()
-
-    def solve(self, objective: Measure, constraint: Measure | None, limit: Any, iterations: int) -> Policy:
         def both(u: jax.Array) -> Any:
-            scores, status = self.mean(u, [objective, constraint or (lambda *_: 0.0)])
-            return scores, (scores, status)
+            runs, values = self.runs(u, finely)
+            scores = jax.vmap(score, (0, None))(runs, values).mean(0)
+            return scores, (scores, runs.status.max())
 
         start = np.full(math.prod(self.shape), 0.5)
         compiled = jax.jit((jax.jacfwd if len(start) <= _MOST_FORWARD else jax.jacrev)(both, has_aux=True))
@@ -226,13 +270,9 @@ class _Task:
             feasible = bool(function(u)[0][1] <= 0)
         if feasible:
             u, converged = minimise_in_box(function, start, constraint is not None, iterations)
-        if not converged:
-            warnings.warn(
-                "The control problem did not converge. Raise max_iterations.", TbjaxWarning, stacklevel=3
-            )
         scores, values = compiled(u)[1][0], self.values(u)
         reached = None if constraint is None else float(scores[1])
-        return Policy(
+        return u, Policy(
             self.ts,
             values,
             float(scores[0]),
@@ -264,7 +304,8 @@ def optimal_control(
     """
     if (cost is None) != (budget is None):
         raise ParameterError("Give both cost and budget, or neither.")
-    return _Task(model, controls, ts, y0, draws, False, stiff).solve(objective, cost, budget, max_iterations)
+    task, measures = _Task(model, controls, ts, y0, draws, False, stiff), [objective, *filter(None, [cost])]
+    return task.solve(objective, cost, budget, max_iterations, measures)
 
 
 def smallest_change(
@@ -289,9 +330,13 @@ def smallest_change(
     present = task.values(task.present())
 
     def effort(_: Run, values: dict[str, jax.Array]) -> Any:
+        at_knots = {name: row[:: (len(row) - 1) // (len(task.ts) - 1)] for name, row in values.items()}
         return sum(
-            jnp.mean(((values[name] - present[name]) / (c.high - c.low)) ** 2)
+            jnp.mean(((at_knots[name] - present[name]) / (c.high - c.low)) ** 2)
             for name, c in task.controls.items()
         )
 
-    return task.solve(effort, lambda run, _: outcome(run), at_most, max_iterations)
+    def reached(run: Run, _: dict[str, jax.Array]) -> Any:
+        return outcome(run)
+
+    return task.solve(effort, reached, at_most, max_iterations, [reached])

@@ -10,7 +10,9 @@ import numpy as np
 
 from ..core._errors import ModelError, ParameterError, SolveError, TbjaxWarning, unknown
 from ..core._field import count_layout
+from ..core._people import known_people
 from ..core._status import Status
+from ..core._times import decimal_years
 from ..inference._forecast import continued
 from ..inference._result import Fit
 from ..solve._ensemble import ensemble
@@ -33,7 +35,12 @@ class Goal(NamedTuple):
         return f"{self.measure} down {self.fall:.0%} by {self.year}"
 
 
-END_TB = Goal("incidence", 2030, 0.8), Goal("deaths", 2030, 0.9), Goal("incidence", 2035, 0.9)
+END_TB = (
+    Goal("incidence", 2030, 0.8),
+    Goal("deaths", 2030, 0.9),
+    Goal("incidence", 2035, 0.9),
+    Goal("deaths", 2035, 0.95),
+)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -122,6 +129,7 @@ def project(fit: Fit, until: float, scenarios: Sequence[Scenario] | Scenario = (
     scenarios = [Scenario((), BASELINE), *([scenarios] if isinstance(scenarios, Scenario) else scenarios)]
     if len({scenario.name for scenario in scenarios}) < len(scenarios):
         raise ParameterError(f"Each scenario needs a name of its own, other than {BASELINE!r}.")
+    until = decimal_years(until)
     first = math.ceil(min(target.series.start[0] for target in fit.targets) - 1e-9)
     data_end = max(target.series.end[-1] for target in fit.targets)
     if not first <= until < data_end + 200:
@@ -140,10 +148,8 @@ def project(fit: Fit, until: float, scenarios: Sequence[Scenario] | Scenario = (
             stacklevel=2,
         )
     model, draws = continued(fit, ts[-1])
-    people, counted = (
-        fit._setup.people_per_unit(years + 0.5),
-        [name for name in ("incidence", "tb_death") if name in flows],
-    )
+    counted = [name for name in ("incidence", "tb_death") if name in flows]
+    living = model._layout.indices(known_people(model))
 
     def outcome(scenario: Scenario) -> np.ndarray:
         runs = ensemble(
@@ -161,14 +167,18 @@ def project(fit: Fit, until: float, scenarios: Sequence[Scenario] | Scenario = (
             name: np.reshape(runs.counts(name), (len(runs.ys), len(ts) - 1, -1)).sum(-1)[:, -len(years) :]
             for name in counted
         }
-        sizes = np.asarray(runs.ys).sum(-1)[:, -len(years) - 1 :]
+        sizes = np.asarray(runs.ys)[..., living].sum(-1)[:, -len(years) - 1 :]
         cases, deaths = (
             np.asarray(counts["incidence"]),
             np.asarray(counts.get("tb_death", counts["incidence"] * np.nan)),
         )
-        return np.stack([cases * people, deaths * people, 2e5 * cases / (sizes[:, 1:] + sizes[:, :-1])])
+        return np.stack([cases, deaths, (sizes[:, 1:] + sizes[:, :-1]) / 2])
 
     results = np.array([outcome(scenario) for scenario in scenarios])
+    # The population is the baseline's, so that the lives that a scenario saves add to it.
+    people = fit._setup.people_at(years + 0.5) / (results[0, 2] if fit._setup.living else 1.0)
+    cases, deaths, sizes = results.swapaxes(0, 1)
+    results = np.stack([cases * people, deaths * people, 1e5 * cases / sizes], 1)
     solved = np.isfinite(results[:, 0]).all((0, 2))
     if not solved.any():
         raise SolveError("The projection failed at every draw. A rate in a scenario may be far too large.")

@@ -5,53 +5,15 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
-
 from ..core._errors import ParameterError
 from ..core._model import M
 from ..core._paths import parameter_of
-from ..core._schedules import Schedule, extremes, smooth_step, value_at
+from ..core._schedules import Intervention
+from ..core._times import decimal_years
 from ..models._file import located
 from ..models._toml import expect, expect_keys, expect_numbers, parse_toml, read_text
 
 _SIZES = ("to", "multiply", "add")
-
-
-class Intervention(Schedule):
-    """`base` until `start`, and `base * factor + offset` from `end`."""
-
-    base: Any
-    start: Any
-    end: Any
-    factor: Any
-    offset: Any
-    sudden: bool = eqx.field(static=True)
-
-    def _conditions(self) -> list[tuple[Any, str]]:
-        return [] if self.sudden else [(self.end > self.start, "end must come after start")]
-
-    def _own_jumps(self) -> jax.Array:
-        return self.start[None] if self.sudden else jnp.stack([self.start, self.end])
-
-    def _extremes(self) -> jax.Array:
-        before = extremes(self.base) if isinstance(self.base, Schedule) else self.base
-        before = (
-            before.reshape(-1, *(1,) * max(self.factor.ndim, self.offset.ndim))
-            if isinstance(self.base, Schedule)
-            else before
-        )
-        return jnp.concatenate([before.ravel(), (before * self.factor + self.offset).ravel()])
-
-    def _at(self, t: jax.Array) -> jax.Array:
-        before = value_at(self.base, t)
-        share = (
-            1.0 * (t >= self.start)
-            if self.sudden
-            else smooth_step((t - self.start) / (self.end - self.start))
-        )
-        return (1 - share) * before + share * (before * self.factor + self.offset)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -66,6 +28,8 @@ class Change:
     add: Any = dataclasses.field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
+        for date in ("start", "end"):
+            object.__setattr__(self, date, decimal_years(getattr(self, date)))
         if sum(getattr(self, size) is not None for size in _SIZES) != 1:
             raise ParameterError(f"A change to {self.parameter!r} needs exactly one of: {', '.join(_SIZES)}.")
 

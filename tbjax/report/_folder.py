@@ -13,28 +13,8 @@ from ..inference._record import FORMAT, decode, encode
 from ..inference._result import Fit
 from ._files import csv_text, json_text, write_files
 from ._html import fit_page
+from ._ownership import check_destination, own_files
 from ._plot import picture
-
-OWN_FILES = (
-    "fitted.csv",
-    "forecast.csv",
-    "profiles.csv",
-    "summary.csv",
-    "projection.png",
-    "fit.png",
-    "report.html",
-    "fit.json",
-)
-
-
-def check_destination(folder: Path, overwrite: bool) -> None:
-    nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
-    if not nearest.is_dir():
-        raise FitError(f"{nearest} is a file. Give a folder for the results.")
-    if not overwrite and any((folder / name).exists() for name in OWN_FILES):
-        raise FitError(
-            f"{folder} already holds a fit. Choose another folder, or replace it with --overwrite (overwrite=True)."
-        )
 
 
 def sources(fit: Fit) -> list[dict[str, str]]:
@@ -66,10 +46,14 @@ def with_group(frame: Any, group: str) -> Any:
     return frame
 
 
+def optional_files(forecast: Any, profiles: Any) -> tuple[str, ...]:
+    return ("forecast.csv",) * bool(forecast) + ("profiles.csv",) * bool(profiles)
+
+
 def save_fit(
     fit: Fit, folder: Path, overwrite: bool, forecast: Forecast | None, profiles: Any = None, credit: str = ""
 ) -> None:
-    check_destination(folder, overwrite)
+    check_destination(folder, overwrite, optional_files(forecast, profiles))
     content, drawn = record(fit, forecast), picture(forecast or fit)
     files = {"fitted.csv": csv_text(with_group(fit.to_frame(), "")).encode(), "fit.png": drawn}
     if forecast:
@@ -77,7 +61,7 @@ def save_fit(
     if profiles:
         files["profiles.csv"] = csv_text(profiles.to_frame()).encode()
     files["report.html"] = fit_page(fit, drawn, content["sources"], forecast, profiles, credit).encode()
-    write_files(folder, files | {"fit.json": json_text(content).encode()}, obsolete=OWN_FILES)
+    write_files(folder, files | {"fit.json": json_text(content).encode()}, obsolete=own_files(folder))
 
 
 def read_record(path: Path) -> dict[str, Any]:
@@ -112,7 +96,8 @@ def restore(content: dict[str, Any], path: Path, model: Model | None = None) -> 
 def load_fit(folder: str | Path, group: str | None = None, *, model: Model | None = None) -> Fit:
     """A saved fit, whole. `group` picks one from a folder written with `--each`.
 
-    A model written in Python comes back as the equivalent model file. Pass `model` to get your own class.
+    A model written in Python comes back as the equivalent model file. Pass `model` to get your own class,
+    which must have the same equations.
     """
     path = Path(folder) / "fit.json"
     content = read_record(path)

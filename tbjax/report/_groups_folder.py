@@ -12,8 +12,9 @@ from ..core._errors import FitError, TbjaxError
 from ..inference._record import FORMAT
 from ..inference._result import Fit
 from ._files import csv_text, json_text, write_file, write_files
-from ._folder import OWN_FILES, check_destination, read_record, record, restore, with_group
+from ._folder import read_record, record, restore, with_group
 from ._html import groups_page
+from ._ownership import check_destination, own_files
 from ._plot import picture
 from ._plot_fits import Overview
 
@@ -27,7 +28,6 @@ class GroupsFolder:
     """`fingerprint` stands for the inputs and options. Only a run with the same one is resumed."""
 
     def __init__(self, folder: Path, fingerprint: str, overwrite: bool):
-        check_destination(folder, overwrite)
         self.folder, self.run, self.errors = folder, fingerprint[:12], dict[str, str]()
         others = [path for path in self._group_files() if not path.name.endswith(f"-{self.run}.json")]
         if others and not overwrite:
@@ -102,7 +102,10 @@ class GroupsFolder:
             "failed": self.errors,
             "sources": list(sources.values()),
         }
-        write_files(self.folder, files | {"fit.json": json_text(index).encode()}, obsolete=OWN_FILES)
+        check_destination(self.folder, True, tuple(files))
+        write_files(
+            self.folder, files | {"fit.json": json_text(index).encode()}, obsolete=own_files(self.folder)
+        )
         for path in self._group_files():  # the earlier run's, which its fit.json needed until now
             if path.name not in kept.values():
                 path.unlink()

@@ -22,6 +22,14 @@ def thread_count() -> int:
     return core_count() if on_cpu() and jax.local_device_count() == 1 else 1
 
 
+def accelerator_block(count: int, most: int) -> int:
+    """Draws on each device. A power of four, since each size is compiled separately, and less than 4 times too many."""
+    each, size = -(-count // jax.local_device_count()), 1
+    while size < each and 4 * size <= most:
+        size *= 4
+    return size
+
+
 @functools.cache
 def over_devices(kernel: Callable[[Any, Any, Any], Any]) -> Callable[[Any, Any, Any], Any]:
     """`kernel(static, shared, members)`, compiled, with the members' leading axis split among local devices."""

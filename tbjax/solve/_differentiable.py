@@ -1,5 +1,6 @@
 """Give a solver both forward and reverse derivatives, so that nobody has to choose an adjoint."""
 
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -9,8 +10,10 @@ from jax.custom_derivatives import SymbolicZero
 
 from ..core._derivatives import Arrays, linear_map, mark_failed
 from ..core._kernel import one_kernel
+from ..core._model import Model
 from ..core._status import Status
-from ._system import Problem, Settings, Solution, judge, probe_direction
+from ._system import Problem, Settings, Solution, probe_direction, shortest_step
+from ._tolerance import judge
 
 Solver = Callable[[Problem, Settings, Problem | None, bool], tuple[Solution, jax.Array]]
 """Takes the problem, the settings, a probe direction, and whether reverse mode will pass through it.
@@ -19,6 +22,8 @@ Returns the solution, not finite if it broke down, and whether there were enough
 
 def solve_differentiably(solver: Solver, problem: Problem, settings: Settings) -> tuple[Solution, jax.Array]:
     """The solution, NaN where it failed, and its status."""
+    if settings.origin:
+        problem = problem._replace(model=problem.model._with_dates(lambda dates: dates - settings.origin))
     leaves, structure = jax.tree.flatten(problem)
 
     @jax.custom_jvp
@@ -49,7 +54,9 @@ def _linearised(solver: Solver, settings: Settings, structure: Any, moving: list
         def solve(*changed: jax.Array) -> Arrays:
             supply = iter(changed)
             leaves = [next(supply) if moves else leaf for leaf, moves in zip(point, moving)]
-            solution, finished = solver(structure.unflatten(leaves), settings, direction, reverse)
+            problem = structure.unflatten(leaves)
+            problem = problem._replace(model=_without_ties(problem.model, changed, problem.ts))
+            solution, finished = solver(problem, settings, direction, reverse)
             # This solve takes its own steps, and can fail where the plain one did not.
             return [part * jnp.where(finished, 1.0, jnp.nan) for part in solution]
 
@@ -63,3 +70,18 @@ def _linearised(solver: Solver, settings: Settings, structure: Any, moving: list
         return jax.vjp(solve, *inputs)[1](list(cotangents))
 
     return forward, backward
+
+
+def _without_ties(model: Model, moving: Arrays, ts: jax.Array) -> Model:
+    """The model with each date that is among the `moving` arrays put off by its own few units in the last place.
+
+    A solver moves the end of a step with a date. If two dates, or a date and a saved time, shared one end, it
+    could follow only one of them.
+    """
+    ranks = itertools.count(1)
+    unit = shortest_step(ts) * (16 if ts.dtype == jnp.float64 else 2)
+
+    def put_off(dates: jax.Array) -> jax.Array:
+        return dates + unit * next(ranks) ** 1.5 if any(dates is array for array in moving) else dates
+
+    return model._with_dates(put_off, lengths_too=True)

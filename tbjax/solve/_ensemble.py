@@ -1,6 +1,7 @@
 """Many trajectories, on the tuned path."""
 
 import dataclasses
+import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -25,14 +26,16 @@ from ._blocks import (
     restore_batch,
     split_function,
 )
+from ._devices import accelerator_block
 from ._differentiable import solve_differentiably
 from ._lanes import solve_in_lanes
 from ._run import Run
 from ._simulate import solve_with_diffrax
-from ._system import Problem, Settings, Solution, make_problem
+from ._system import Problem, Settings, Solution, from_origin, make_problem
 
 _CPU_LANES = 128
 _ACCELERATOR_LANES = 16384
+_ACCELERATOR_BYTES = 2**32
 
 
 class Ensemble(Run):
@@ -89,16 +92,16 @@ def ensemble(
         raise ParameterError(
             'dtype must be "float64", or "float32" with rtol of at least 1e-6 and without stiff.'
         )
-    problem = make_problem(model, y0, ts, (1e-5 if single else 1e-8) if rtol is None else rtol)
+    problem, origin = from_origin(
+        make_problem(model, y0, ts, (1e-5 if single else 1e-8) if rtol is None else rtol)
+    )
     flat, batch = flatten_draws(problem.model, problem.y0, draws)
     if single:
-        problem, flat = jax.tree.map(lambda leaf: leaf.astype(dtype), (problem, flat))
+        problem, flat = _in_single_precision(problem, flat)
     settings = Settings(
-        (counts,) if isinstance(counts, str) else tuple(dict.fromkeys(counts)), atol, max_steps, stiff
+        (counts,) if isinstance(counts, str) else tuple(dict.fromkeys(counts)), atol, max_steps, stiff, origin
     )
-    spread = Spread(
-        (_CPU_LANES if on_cpu() else _ACCELERATOR_LANES) if block is None else block, executor, progress
-    )
+    spread = Spread(_lanes(problem, math.prod(batch)) if block is None else block, executor, progress)
     if reduce is None:
         return _ensemble(problem, flat, batch, settings, spread)
     static, arrays = split_function(reduce)
@@ -107,13 +110,32 @@ def ensemble(
     )
 
 
+def _lanes(problem: Problem, count: int) -> int:
+    if on_cpu():
+        return _CPU_LANES
+    # Reverse mode and the copy to the draws' axis hold each member's trajectory several times over.
+    fitting = _ACCELERATOR_BYTES // (8 * problem.y0.dtype.itemsize * problem.y0.size * len(problem.ts))
+    return accelerator_block(count, min(max(fitting, 1), _ACCELERATOR_LANES))
+
+
+def _in_single_precision(problem: Problem, draws: dict[str, Any]) -> tuple[Problem, dict[str, Any]]:
+    """Times and schedules stay as they are: in float32, a day of the year 2020 has barely two digits."""
+    model, y0, ts, rtol = problem
+    constants = {n: v.astype(np.float32) for n, v in model.parameters.items() if n not in model._schedules}
+    draws = {
+        path: values if "." in path.partition("[")[0] else values.astype(np.float32)
+        for path, values in draws.items()
+    }
+    return Problem(model._with(constants), y0.astype(np.float32), ts, np.float32(rtol)), draws
+
+
 def _ensemble(
     problem: Problem, draws: dict[str, Any], batch: tuple[int, ...], settings: Settings, spread: Spread
 ) -> Ensemble:
     flows = count_layout(problem.model, settings.counted)
     (ys, counts), status = restore_batch(map_blocks(_solve_block, settings, problem, draws, spread), batch)
     return Ensemble(
-        jnp.asarray(problem.ts),
+        jnp.asarray(problem.ts + settings.origin),
         ys,
         status,
         counts,
@@ -139,7 +161,7 @@ def _reduce_block(static: Any, shared: tuple[Problem, Any], draws: dict[str, Any
 
     def member(solution: Solution, status: jax.Array) -> Any:
         summary = join_function(function, arrays)(
-            Run(problem.ts, solution.ys, status, solution.counts, *layouts)
+            Run(problem.ts + settings.origin, solution.ys, status, solution.counts, *layouts)
         )
         return blank_unless(status == Status.OK, summary)
 

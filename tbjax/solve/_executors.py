@@ -2,9 +2,10 @@
 
 import collections
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import BrokenExecutor
 from typing import Any
 
-from ..core._errors import ParameterError
+from ..core._errors import ParameterError, TbjaxError
 
 _MOST_IN_FLIGHT = 256
 
@@ -27,6 +28,14 @@ def on_executor(
                 yield waiting.popleft().result()
         while waiting:
             yield waiting.popleft().result()
+    except Exception as error:
+        # By name, because Dask is optional.
+        if not isinstance(error, BrokenExecutor) and type(error).__name__ != "KilledWorker":
+            raise
+        raise TbjaxError(
+            "The workers died while running a task, most likely for lack of memory. Give each more (for Dask, "
+            "--memory-limit), or ask less of it with a smaller block=. The workers' logs have the cause."
+        ) from error
     finally:
         for future in waiting:
             future.cancel()

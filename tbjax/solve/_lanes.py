@@ -12,17 +12,18 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from ._switches import Switches
 from ._system import (
     Equations,
     Point,
     Problem,
     Settings,
     Solution,
-    absolute_tolerance,
     is_valid,
     shortest_step,
 )
-from ._tsit5 import looped_step, unrolled_step
+from ._tolerance import Tolerance
+from ._tsit5 import just_before, looped_step, unrolled_step
 
 _CHECKPOINTS_AN_INTERVAL = 32
 
@@ -45,12 +46,12 @@ def solve_in_lanes(
     jumps = (
         jax.vmap(lambda model: model._jumps(), -1, -1)(problem.model) if problem.model._schedules else ts[:0]
     ).astype(ts.dtype)
-    atol, shortest = absolute_tolerance(problem, settings), shortest_step(ts)
-    try_step = unrolled_step if direction is None and not problem.model._schedules else looped_step
+    tolerance, shortest = Tolerance(problem, settings), shortest_step(ts)
+    switches = Switches(problem, settings, equations, derivatives=direction is not None)
+    try_step = looped_step if direction is not None or problem.model._schedules or switches else unrolled_step
 
-    def error_ratio(error: jax.Array, old: jax.Array, new: jax.Array) -> jax.Array:
-        allowed = atol + problem.rtol * jnp.maximum(jnp.abs(old), jnp.abs(new))
-        squares = (error / allowed) ** 2
+    def sum_of_squares(ratios: jax.Array) -> jax.Array:
+        squares = ratios**2
         return sum(squares[1:], squares[0]) if 0 < len(squares) <= 16 else squares.sum(0)
 
     def running(carry: _Carry, end: jax.Array) -> jax.Array:
@@ -71,8 +72,13 @@ def solve_in_lanes(
         )  # a step that t can represent
         point, slope, error = try_step(equations, carry.t, carry.point, carry.slope, dt, stop)
 
-        size, *parts = lax.stop_gradient((dt, error, carry.point, point))
-        squared = size**2 * sum(jax.tree.leaves(jax.tree.map(error_ratio, *parts)))
+        size = lax.stop_gradient(dt)
+        ratios = tolerance.ratios(error, carry.point, point, factor=size.astype(point.y.dtype))
+        squared: Any = sum(map(sum_of_squares, jax.tree.leaves(ratios)))
+        if switches:
+            times = carry.t, just_before(stop, carry.t + dt, dt)
+            point, overshoot = switches.amend(*times, carry.point, point)
+            squared = jnp.maximum(squared, overshoot**2)
         finite, forced = squared < jnp.inf, carry.step <= shortest
         accept = active & ((squared <= 1) | (forced & finite))
         step = size * jnp.where(finite, _growth(squared), 0.2)
@@ -101,7 +107,7 @@ def solve_in_lanes(
 
     first_step = jnp.where(valid, jnp.maximum(lax.stop_gradient(ts[1] - ts[0]) / 64, shortest), 0.0)
     budget = jnp.full_like(first_step, settings.max_steps + len(ts) + len(jumps))
-    slope = None if len(jumps) else equations.field(equations.forcing(ts[0]), start)
+    slope = None if len(jumps) or switches else equations.field(equations.forcing(ts[0]), start)
     last, solution = lax.scan(cross_interval, _Carry(ts[0], start, slope, first_step, budget), ts)
     solution = solution._replace(counts=solution.counts[1:])  # the first pass crosses nothing, and gives y0
     return solution, (last.t >= ts[-1]) | (last.step == 0)

@@ -17,20 +17,24 @@ from ..core._errors import SolveError
 from ..core._field import count_layout
 from ..core._model import Model, require_model
 from ..core._status import eager_failure
+from ._amended import Amended, Controller
+from ._diagnosis import explain_failure, warn_of_underflow
 from ._differentiable import solve_differentiably
 from ._rodas import Rodas4
 from ._run import Run
+from ._switches import Switches
 from ._system import (
     OVERFLOW,
     Equations,
     Problem,
     Settings,
     Solution,
-    absolute_tolerance,
+    from_origin,
     is_valid,
     make_problem,
     shortest_step,
 )
+from ._tolerance import Tolerance
 
 _SWITCH_LOCK = threading.RLock()
 
@@ -55,9 +59,15 @@ def simulate(
     """
     require_model(model, "simulate")
     problem = make_problem(model, y0, ts, rtol)
-    run = _simulate(problem, Settings((), atol, max_steps, stiff))
+    shifted, origin = from_origin(problem)
+    settings = Settings((), atol, max_steps, stiff, origin)
+    run = _simulate(shifted, settings)
     if failure := eager_failure(run.status):
-        raise SolveError(f"{model._name} could not be simulated: {failure.message}.")
+        reason = explain_failure(
+            problem, failure, lambda ts: _simulate(shifted._replace(ts=ts - origin), settings)
+        )
+        raise SolveError(f"{model._name} could not be simulated: {reason}.")
+    warn_of_underflow(problem.model, run)
     return run
 
 
@@ -66,7 +76,9 @@ def _simulate(problem: Problem, settings: Settings) -> Run:
     flows = count_layout(problem.model)
     settings = dataclasses.replace(settings, counted=flows.names)
     solution, status = solve_differentiably(solve_with_diffrax, problem, settings)
-    return Run(problem.ts, solution.ys, status, solution.counts, problem.model._layout, flows)
+    return Run(
+        problem.ts + settings.origin, solution.ys, status, solution.counts, problem.model._layout, flows
+    )
 
 
 def _largest(tree: Any) -> jax.Array:
@@ -101,12 +113,13 @@ def solve_with_diffrax(
     equations = Equations(problem, settings, direction, reverse)
     # Diffrax would raise for the whole batch on one member's bad times.
     ts = jnp.where(valid, problem.ts, jnp.arange(len(problem.ts)))
-    controller: Any = diffrax.PIDController(
-        rtol=problem.rtol,
-        atol=absolute_tolerance(problem, settings),
-        norm=_largest,
-        dtmin=shortest_step(ts),
+    solver = Amended(
+        # Diffrax would choose the kind of scan itself, but cannot see through a wrapper.
+        Rodas4() if settings.stiff else diffrax.Tsit5(scan_kind=None if reverse else "lax"),
+        Tolerance(problem, settings),
+        Switches(problem, settings, equations, derivatives=direction is not None),
     )
+    controller: Any = Controller(rtol=0.0, atol=1.0, norm=_largest, dtmin=shortest_step(ts))
     jumps = problem.model._jumps()
     if jumps.size:
         controller = diffrax.ClipStepSizeController(controller, jump_ts=jnp.where(valid, jumps, -1.0))
@@ -116,7 +129,7 @@ def solve_with_diffrax(
 
     result = diffrax.diffeqsolve(
         diffrax.ODETerm(lambda t, y, _: equations.field(equations.forcing(t), y)),
-        Rodas4() if settings.stiff else diffrax.Tsit5(),
+        solver,
         ts[0],
         ts[-1],
         lax.stop_gradient(ts[-1] - ts[0]) * 1e-6,

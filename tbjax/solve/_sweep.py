@@ -20,6 +20,7 @@ from ._blocks import (
     restore_batch,
     split_function,
 )
+from ._devices import accelerator_block
 
 
 def sweep(
@@ -50,8 +51,9 @@ def sweep(
 
 def _block_size(count: int) -> int:
     """One of very few sizes, because each is compiled separately."""
-    small, large = (64, 2048) if on_cpu() else (1024, 65536)
-    return small if count <= 8 * large else large
+    if not on_cpu():
+        return accelerator_block(count, 1024 if count <= 8 * 65536 else 65536)
+    return 64 if count <= 8 * 2048 else 2048
 
 
 def _sweep_block(static: Any, shared: tuple[Model, Any], draws: dict[str, Any]) -> Any:

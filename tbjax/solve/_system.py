@@ -11,12 +11,17 @@ from jax import lax
 
 from ..core._errors import ParameterError
 from ..core._field import evaluate_flows, flow_totals, net_changes
+from ..core._flows import Flow, with_rates
+from ..core._inside import rates_on_the_side_of
 from ..core._model import Model
 from ..core._parameters import as_numbers
 from ..core._schedules import value_at
-from ..core._status import Status, first_failure, is_traced
+from ..core._status import is_traced
+from ..core._structure import structure_of
+from ..core._times import decimal_years
 
 OVERFLOW = 1e100
+_NEXT_TO_NOTHING = 1e-30
 
 
 class Problem(NamedTuple):
@@ -47,6 +52,7 @@ class Settings:
     atol: float | None = None
     max_steps: int = 100_000
     stiff: bool = False
+    origin: float = 0.0  # from which the problem's times count, but not its schedules' dates
 
     def __post_init__(self) -> None:
         if self.atol is not None:
@@ -65,8 +71,16 @@ def make_problem(model: Model, y0: Any, ts: Any, rtol: float) -> Problem:
     return Problem(*model._split(y0), as_times(ts), np.float64(rtol))
 
 
+def from_origin(problem: Problem) -> tuple[Problem, float]:
+    """In JAX's 32-bit mode, calendar times keep their days only if counted from the first year."""
+    if jnp.result_type(float) == np.float64 or is_traced(problem.ts):
+        return problem, 0.0
+    origin = float(np.trunc(problem.ts[0]))
+    return problem._replace(ts=problem.ts - origin), origin
+
+
 def as_times(ts: Any) -> Any:
-    ts = as_numbers(ts, "ts")
+    ts = as_numbers(decimal_years(ts), "ts")
     if ts.ndim != 1 or ts.size < 2:
         raise ParameterError("ts must list at least two times: the start, and those to report.")
     if not is_traced(ts) and not (np.isfinite(ts).all() and (np.diff(ts) > 0).all()):
@@ -84,15 +98,6 @@ def is_valid(problem: Problem) -> jax.Array:
 def population_scale(y0: jax.Array) -> jax.Array:
     total = jnp.abs(lax.stop_gradient(y0)).sum(0)
     return jnp.where(total > 0, total, 1.0)
-
-
-def absolute_tolerance(problem: Problem, settings: Settings) -> jax.Array:
-    """Small enough to follow a handful of cases in a large population, in any unit."""
-    y0, scale = problem.y0, population_scale(problem.y0)
-    if settings.atol is not None:
-        return jnp.full_like(scale, settings.atol)
-    smallest = jnp.where(y0 != 0, jnp.abs(lax.stop_gradient(y0)), jnp.inf).min(0)
-    return problem.rtol * jnp.clip(smallest, 1e-20 * scale, 1e-9 * scale)
 
 
 def shortest_step(ts: jax.Array) -> jax.Array:
@@ -125,6 +130,7 @@ class Equations:
     def __init__(self, problem: Problem, settings: Settings, direction: Problem | None, reverse: bool):
         self._problem, self._settings, self._direction, self._reverse = problem, settings, direction, reverse
         self._lanes = problem.y0.shape[1:]
+        self.structure = structure_of(problem.model, len(self._lanes))
         self.field = jax.jit(self._field)  # traced once, however often a solver calls it
 
     def start(self) -> Point:
@@ -158,22 +164,24 @@ class Equations:
         slope, turn = jax.jvp(lambda model, y: self._rates(model, y)[0], (model, y), along)
         return Point(changes, totals, jnp.where(jnp.isfinite(turn), slope + turn, slope))
 
-    def _each_lane(self, function: Callable[..., Any]) -> Callable[..., Any]:
+    def each_lane(self, function: Callable[..., Any]) -> Callable[..., Any]:
         return jax.vmap(function, -1, -1) if self._lanes else function
 
     def _scheduled(self, model: Model, t: jax.Array) -> dict[str, jax.Array]:
-        at, dtype = self._each_lane(value_at), self._problem.y0.dtype
+        at, dtype = self.each_lane(value_at), self._problem.y0.dtype
         return {name: at(schedule, t).astype(dtype) for name, schedule in model._schedules.items()}
 
     def _rates(self, model: Model, y: jax.Array) -> tuple[jax.Array, jax.Array]:
         layout = model._layout
 
         def one_member(model: Model, sizes: dict[str, Any]) -> Any:
-            flows = evaluate_flows(model, {name: sizes[name] for name in layout.names})
+            sizes = {name: sizes[name] for name in layout.names}
+            guarded = self._direction is not None and model.nonnegative and self.structure.has_kink_at_zero
+            flows = _flows_with_inner_slopes(model, sizes) if guarded else evaluate_flows(model, sizes)
             return net_changes(flows, layout), flow_totals(flows, self._settings.counted)
 
         # Split and join outside vmap, which would move the lanes off the last, contiguous axis.
-        changes, totals = self._each_lane(one_member)(model, layout.split(y))
+        changes, totals = self.each_lane(one_member)(model, layout.split(y))
         return layout.join(changes, self._lanes).astype(y.dtype), layout.join(totals, self._lanes).astype(
             y.dtype
         )
@@ -186,19 +194,12 @@ class Equations:
         return jnp.where(sane, changes, OVERFLOW), jnp.where(sane, totals, 0.0)
 
 
-def judge(problem: Problem, settings: Settings, solution: Solution, finished: jax.Array) -> jax.Array:
-    """The status of a solve. `finished` is false if it ran out of steps."""
-    lowest, highest = solution.ys.min(0), solution.ys.max(0)
-    size = jnp.maximum(highest, -lowest)
-    # A NaN stays to the end, and the library behind min and max may pass over it.
-    bounded = (size + 0 * solution.ys[-1] < min(OVERFLOW, float(jnp.finfo(size.dtype).max))).all(0)
-    bounded &= jnp.isfinite(solution.counts).all((0, 1))
-    checks = [
-        (is_valid(problem), Status.INVALID_INPUT),
-        (finished, Status.TOO_MANY_STEPS),
-        (bounded, Status.NOT_FINITE),
-    ]
-    if problem.model.nonnegative:
-        slack = 1e3 * absolute_tolerance(problem, settings) + 10 * problem.rtol * size
-        checks.append(((lowest >= -slack).all(0), Status.NEGATIVE_STATE))
-    return first_failure(*checks)
+def _flows_with_inner_slopes(model: Model, sizes: dict[str, jax.Array]) -> list[Flow]:
+    """For derivatives along a boundary. A guard that changes a rate there is a real switch, and is left alone."""
+    structure, join = structure_of(model), model._layout.join
+    y = join(sizes.values())
+    inside = jnp.where(y == 0, _NEXT_TO_NOTHING, y)
+    fixed = lax.stop_gradient((model, y))
+    plain = join(flow.rate for flow in evaluate_flows(*fixed))
+    harmless = jnp.allclose(join(rates_on_the_side_of(*fixed, inside)), plain, rtol=1e-5, atol=0)
+    return with_rates(structure.flows, rates_on_the_side_of(model, y, jnp.where(harmless, inside, y)))

@@ -22,6 +22,12 @@ _WEIGHTS = np.array(
 ).T
 
 
+def just_before(stop: jax.Array, times: jax.Array, dt: jax.Array) -> jax.Array:
+    """The last stages fall on `stop`, where they must still see the value from before a jump."""
+    latest = stop - jnp.finfo(stop.dtype).eps * jnp.maximum(jnp.abs(stop), dt)
+    return times - lax.stop_gradient(jnp.maximum(times - latest, 0.0))
+
+
 def unrolled_step(
     equations: Equations, t: jax.Array, start: Point, slope: Point | None, dt: jax.Array, stop: jax.Array
 ) -> tuple[Point, Point, Point]:
@@ -35,6 +41,7 @@ def unrolled_step(
         return jax.tree.map(weighted_sum, *slopes)
 
     slopes: list[Any] = [slope]
+    dt = dt.astype(start.y.dtype)
     for weights in _TABLEAU.a_lower:
         point = jax.tree.map(lambda y, total: y + dt * total, start, combine(weights, slopes))
         slopes.append(equations.field(equations.forcing(t), point))
@@ -47,9 +54,8 @@ def looped_step(
     """Several times faster to compile, since the equations appear once. Each stage adds to running sums."""
     first = int(slope is not None)
     times = t + _FRACTIONS[first:, None].astype(dt.dtype) * dt
-    # The last stages fall on `stop`, where they must still see the value from before a jump.
-    latest = stop - jnp.finfo(stop.dtype).eps * jnp.maximum(jnp.abs(stop), dt)
-    forcings = jax.vmap(equations.forcing)(times - lax.stop_gradient(jnp.maximum(times - latest, 0.0)))
+    forcings = jax.vmap(equations.forcing)(just_before(stop, times, dt))
+    dt = dt.astype(start.y.dtype)
 
     def spread(weights: Any, slope: Point) -> Point:
         # Counts feed no stage, so they need only the last two sums.

@@ -112,3 +112,18 @@ def test_elasticity_of_a_schedule_and_of_zero():
     assert tb.elasticities(Decay(k=tb.Steps([2], [0.5, 1.0])), final)["k"] == pytest.approx(-2, rel=1e-7)
     with pytest.raises(tb.ModelError, match="output is 0"):
         tb.elasticities(SIR(beta=0))
+
+
+def test_prcc_intervals_cover_and_p_values_are_the_t_test():
+    def r0(m):
+        return m.a * m.b / (m.b + 0.02) / (m.c + 0.02)
+
+    ranges, random = {"a": (8, 12), "b": (0.004, 0.006), "c": (0.4, 0.6)}, np.random.default_rng(1)
+    a, b, c = draws = [random.uniform(*ends, 400_000) for ends in ranges.values()]
+    precision = np.linalg.inv(np.corrcoef(stats.rankdata([*draws, a * b / (b + 0.02) / (c + 0.02)], axis=1)))
+    truth = (-precision[-1] / np.sqrt(precision[-1, -1] * np.diag(precision)))[:3]
+    frames = [tb.prcc(THREE, ranges, r0, samples=300, seed=seed).to_frame() for seed in range(100)]
+    assert 0.92 <= np.mean([(frame.lo <= truth) & (truth <= frame.hi) for frame in frames]) <= 0.99
+    idle = tb.prcc(THREE, CUBE, lambda m: m.a + m.b, samples=100)
+    t = idle["c"] * np.sqrt(96 / (1 - idle["c"] ** 2))
+    assert idle.p_values["c"] == pytest.approx(2 * stats.t.sf(abs(t), 96)) and idle.p_values["a"] < 1e-20

@@ -114,3 +114,11 @@ def test_no_value_of_the_wrong_type_gives_a_traceback(line, value):
     lines[line] = f"{lines[line].partition('=')[0].strip('[]')} = {value}" if value else ""
     with contextlib.suppress(tb.TbjaxError):
         assert model_from_text("\n".join(lines), "fuzz").compartments
+
+
+@pytest.mark.parametrize("grow", ["[{0}, {0}, {0}, {0}]", "move({0}, {0})"])
+def test_a_small_file_cannot_ask_for_a_huge_array(grow):
+    lets = "\n".join(f'x{k + 1} = "{grow.format(f"x{k}")}"' for k in range(40))
+    text = TEXT.replace("[let]", f'[let]\nx0 = "[S, S, S, S]"\n{lets}')
+    with pytest.raises(tb.ModelError, match=r"\[let\] x\d+: it makes an array .* over the limit"):
+        model_from_text(text, "m")

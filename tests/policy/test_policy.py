@@ -142,3 +142,36 @@ def test_smallest_change():
     assert (
         not beyond.feasible and beyond.constraint == pytest.approx(np.exp(-4)) and "No policy" in repr(beyond)
     )
+
+
+def running_cost_by_scipy(policy):
+    def change(t, z):
+        (S, L, I, _), r = z, np.interp(t, policy.ts, policy.controls["r_2"])
+        new, cost = 8 * S * I / (S + L + I), I + 2 * (r - 0.5) ** 2
+        return [20 - new + 0.02 * (L - S) + r * I, new - 0.05 * L, 0.01 * L - (r + 0.16) * I, cost]
+
+    return solve_ivp(change, (0, 20), [900, 95, 0, 0], rtol=1e-11, atol=1e-11).y[3, -1]
+
+
+@pytest.mark.filterwarnings("error::tbjax.TbjaxWarning")
+def test_a_running_cost_on_few_knots_is_integrated_or_flagged():
+    model, ts = tb.get_model("sli_treatment").with_initial({"I": 0}), np.linspace(0, 20, 5)
+
+    def best(objective):
+        return tb.optimal_control(model, {"r_2": (0.5, 1.5)}, ts, objective)
+
+    policy = best(lambda run, u: jnp.trapezoid(run["I"] + 2 * (u["r_2"] - 0.5) ** 2, run.ts))
+    assert policy.objective == pytest.approx(running_cost_by_scipy(policy), rel=1e-3)
+    with pytest.warns(tb.TbjaxWarning, match="running cost summed over these 5 times"):
+        best(lambda run, u: jnp.trapezoid(run["I"] + 2 * (u["r_2"] - 0.5) ** 2, ts))
+    policy = best(lambda run, _: run["I"][2])
+    assert policy.objective == pytest.approx(float(tb.simulate(policy.model, ts)["I"][2]), rel=1e-6)
+
+
+def test_all_four_end_tb_targets_are_scored(fit):
+    assert list(tb.project(fit, 1975).probabilities()) == [
+        "incidence down 80% by 2030",
+        "deaths down 90% by 2030",
+        "incidence down 90% by 2035",
+        "deaths down 95% by 2035",
+    ]

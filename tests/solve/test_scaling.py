@@ -14,6 +14,7 @@ from helpers import SIR, Decay
 import tbjax as tb
 from tbjax.inference import _optimise
 from tbjax.inference._setup import make_setup
+from tbjax.solve._executors import on_executor
 from tbjax.solve._system import Settings
 
 TS = np.arange(15.0)
@@ -191,3 +192,28 @@ def test_dask_cluster_with_a_worker_killed_midway(run_command, tmp_path):
         )
     assert run_command(*command, "--out", tmp_path / "near")[0] == 0
     assert (tmp_path / "far/fitted.csv").read_text() == (tmp_path / "near/fitted.csv").read_text()
+
+
+def test_an_accelerator_gets_few_idle_lanes_and_full_precision(monkeypatch, request):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    request.addfinalizer(jax.clear_caches)
+    model = tb.get_model("natural_history_age")
+    runs = tb.ensemble(model, {"beta": BETAS[:3]}, TS, dtype="float32")
+    assert runs._block == 4 and runs.ok.all()
+    program = jax.jit(lambda betas: tb.ensemble(model, {"beta": betas}, TS, dtype="float32").ys).lower(
+        BETAS[:3]
+    )
+    products = [line for line in program.as_text().splitlines() if "dot_general" in line]
+    assert products and all("HIGHEST" in line for line in products)
+
+
+def test_workers_that_keep_dying_give_a_message():
+    from distributed import Client, LocalCluster
+
+    options = {"n_workers": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with (
+        LocalCluster(**options, scheduler_kwargs={"allowed_failures": 0}) as cluster,
+        Client(cluster) as client,
+        pytest.raises(tb.TbjaxError, match="workers died.*memory"),
+    ):
+        list(on_executor(client, os._exit, [(1,)]))

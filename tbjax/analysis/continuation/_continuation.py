@@ -2,7 +2,8 @@
 
 import functools
 import warnings
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,11 +15,13 @@ from ...core._model import Model
 from ...core._parameters import as_numbers, check_range, within
 from ...core._paths import assign, parameter_of, scalar_parameter
 from ...core._status import Status, eager_failure, first_failure, is_traced
-from .._disease_free import prepare
+from ...core._structure import structure_of
+from ...solve._diagnosis import undefined_flow
+from .._disease_free import prepare, warn_of_32_bits
 from .._steady import Steady, steady_problem
-from ._curve import Curve, curve_residual
-from ._diagram import Diagram
-from ._seeds import find_seeds
+from ._curve import FOLD, HOPF, Curve, curve_residual
+from ._diagram import _KIND, _VALUE, Diagram
+from ._seeds import find_seeds, spread_over
 from ._trace import Table, Tracer
 
 
@@ -52,15 +55,21 @@ def continuation(
             "spacing must lie between 0 and 1, and max_points be a whole number of at least 10."
         )
     guess = None if start is None else model._initial_array(start)
-    diagram = _continuation(model, y0, ends, guess, spacing, parameter, max_points)
+    warn_of_32_bits("continuation")
+    # A detached branch all but needs a rate that rises and falls with the parameter. A lone diagram can afford
+    # to look for one in any case.
+    thorough = not is_traced((model, y0, ends)) or not structure_of(model).is_affine_in(
+        parameter_of(parameter)
+    )
+    diagram = _continuation(model, y0, ends, guess, spacing, parameter, max_points, thorough)
     if failure := eager_failure(diagram.status):
-        raise EquilibriumError(f"{model._name}: {failure.message}.")
+        raise EquilibriumError(f"{model._name}: {undefined_flow(model, y0) or failure.message}.")
     if not is_traced(diagram) and not diagram.complete:
         warnings.warn(f"The diagram is incomplete: {diagram.shortfall}.", TbjaxWarning, stacklevel=2)
     return diagram
 
 
-@functools.partial(jax.jit, static_argnums=(5, 6))
+@functools.partial(jax.jit, static_argnums=(5, 6, 7))
 def _continuation(
     model: Model,
     y0: jax.Array,
@@ -69,6 +78,7 @@ def _continuation(
     spacing: Any,
     parameter: str,
     max_points: int,
+    thorough: bool,
 ) -> Diagram:
     kind = model.parameter_info[parameter_of(parameter)].kind
     valid = model._valid(y0) & within(kind, ends).all() & (ends[0] < ends[1])
@@ -76,20 +86,53 @@ def _continuation(
     @one_kernel
     def trace(model: Model, y0: jax.Array, ends: jax.Array, start: Any, spacing: Any, valid: Any) -> Any:
         low, high = ends
-        # An end of the range may conserve more than the rest does, as when a death rate is zero there.
-        steady = steady_problem(
-            assign(model, None, {parameter: low + 0.5317 * (high - low)})[0], y0
-        )._replace(model=model)
-        seeds, usable = find_seeds(steady, parameter, low, high, start)
-        seeds = jnp.where(usable[:, None], seeds, jnp.nan)
-        typical = jnp.where(usable[:, None], jnp.abs(seeds[:, :-1]), 0.0).max(0)
-        curve = Curve(curve_residual(steady, parameter), low, high, typical, steady.pull)
-        table = Tracer(curve, seeds, model.nonnegative, spacing, max_points).run(usable & valid)
-        return table, steady.conserved, steady.pull, typical
 
-    table: Table
-    table, conserved, pull, typical = trace(*lax.stop_gradient((model, y0, ends, start, spacing)), valid)
+        def at_resolution(finest: jax.Array) -> _Traced:
+            # An end of the range may conserve more than the rest does, as when a death rate is zero there.
+            nearest = jnp.clip(0.0, low, high)
+            inner = jnp.maximum(low, nearest - 1e3 * finest), jnp.minimum(high, nearest + 1e3 * finest)
+            generic, _ = assign(model, None, {parameter: inner[0] + 0.5317 * (inner[1] - inner[0])})
+            steady = steady_problem(generic, y0)._replace(model=model)
+            seeds, usable = find_seeds(steady, parameter, spread_over(low, high, finest), start, thorough)
+            seeds = jnp.where(usable[:, None], seeds, jnp.nan)
+            typical = jnp.where(usable[:, None], jnp.abs(seeds[:, :-1]), 0.0).max(0)
+            curve = Curve(curve_residual(steady, parameter), low, high, typical, steady.pull, finest)
+            table = Tracer(curve, seeds, model.nonnegative, spacing, max_points).run(usable & valid)
+            return _Traced(table, steady[2:], typical, finest)
+
+        hints = jnp.abs(jnp.stack([0.1 * scalar_parameter(model, parameter), jnp.clip(0.0, low, high)]))
+        finest = jnp.minimum(1e-3 * (high - low), jnp.where(hints > 0, hints, jnp.inf).min())
+        return _until_resolved(jax.jit(at_resolution), jnp.maximum(finest, 1e-18 * (high - low)))
+
+    table, rest, typical, finest = trace(*lax.stop_gradient((model, y0, ends, start, spacing)), valid)
     status = first_failure((valid, Status.INVALID_INPUT), (table.used > 1, Status.NO_BRANCH))
     return Diagram(
-        table, Steady(model, y0, conserved, pull), typical, lax.stop_gradient(ends), status, parameter
+        table, Steady(model, y0, *rest), typical, finest, lax.stop_gradient(ends), status, parameter
     )
+
+
+class _Traced(NamedTuple):
+    table: Table
+    equations: tuple[Any, ...]  # the fields of `Steady` after the model and its start
+    typical: jax.Array
+    finest: jax.Array
+
+
+def _until_resolved(at_resolution: Callable[[jax.Array], _Traced], finest: jax.Array) -> _Traced:
+    """Trace again, more finely, while special points turn up at values far below the resolution."""
+
+    def attempt(carry: Any) -> Any:
+        _, finest, count = carry
+        traced = at_resolution(finest)
+        rows, used, *_ = traced.table
+        sizes, kinds = jnp.abs(rows[:, _VALUE]), rows[:, _KIND]
+        special = (jnp.arange(len(rows)) < used) & (kinds >= FOLD) & (kinds <= HOPF)
+        least = jnp.where(special & (sizes > 0), sizes, jnp.inf).min()
+        return (
+            traced,
+            jnp.where(least < 0.1 * finest, jnp.maximum(0.1 * least, 1e-6 * finest), 0.0),
+            count + 1,
+        )
+
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(at_resolution, finest))
+    return lax.while_loop(lambda c: (c[2] == 0) | ((c[1] > 0) & (c[2] < 3)), attempt, (blank, finest, 0))[0]

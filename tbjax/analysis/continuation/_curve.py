@@ -9,7 +9,8 @@ from jax import lax
 
 from ...core._linalg import eliminate_with_pivots
 from ...core._paths import assign
-from .._steady import Steady, steady_residual, value_and_jacobian
+from .._newton import value_and_jacobian
+from .._steady import Steady, steady_residual
 from ._spectrum import spectrum
 
 FOLD, BRANCH, HOPF = range(3)  # the test functions
@@ -29,6 +30,7 @@ class Curve(NamedTuple):
     high: jax.Array
     typical: jax.Array  # of each compartment, or zero where that is unknown
     rate: jax.Array
+    finest: jax.Array  # below this size the parameter is resolved in even steps, and above it by ratios
 
     @property
     def largest(self) -> jax.Array:
@@ -39,11 +41,15 @@ class Curve(NamedTuple):
             jnp.where(self.typical > 0, 1e-3 * self.typical, 1e-7 * self.largest), 1e-3 * peak
         )
         width = self.high - self.low
-        return jnp.append(jnp.abs(u[:-1]) + floor, jnp.minimum(jnp.abs(u[-1]) + 1e-3 * width, width))
+        return jnp.append(jnp.abs(u[:-1]) + floor, jnp.minimum(jnp.abs(u[-1]) + self.finest, width))
 
     def coarse(self, u: jax.Array) -> jax.Array:
         floor = jnp.where(self.typical > 0, self.typical, 0.1 * self.largest)
-        return jnp.append(jnp.maximum(4 * jnp.abs(u[:-1]), floor), self.high - self.low)
+        return jnp.append(jnp.maximum(4 * jnp.abs(u[:-1]), floor), self.reach(u[-1]))
+
+    def reach(self, value: jax.Array) -> jax.Array:
+        """The width of the range, or of the three decades of it that lie next to this value."""
+        return jnp.minimum(1e3 * (jnp.abs(value) + self.finest), self.high - self.low)
 
 
 class Point(NamedTuple):
@@ -82,7 +88,10 @@ def correct(
     start = (guess, 2.0, True, 0, jnp.zeros((n, n + 1)), guess, guess, jnp.zeros((n, 1)))
     done = lax.while_loop(lambda c: (c[1] > goal) & c[2] & (c[3] < 8), improve, start)
     u, size, _, _, jacobian, direction, pivots, weights = done
-    u = jnp.where(jnp.abs(u) < 1e-10 * scale, 0.0, u)  # so that empty compartments stay empty
+    # So that empty compartments stay empty, also near a branch point, which magnifies rounding errors.
+    u = jnp.where(jnp.abs(u) < jnp.where(guess == 0, 1e-7, 1e-10) * scale, 0.0, u)
+    is_noise = (u == 0) & (jnp.arange(n + 1) < n) & (jnp.abs(direction) < 1e-7)
+    direction = jnp.where(is_noise, 0.0, direction)
     tangent, coarse = direction * scale, curve.coarse(u)
     stretch = length(tangent / coarse)
     stability = spectrum(jacobian[:, :-1] * (scale[:-1] / scale[:-1, None]), curve.rate)

@@ -19,7 +19,8 @@ from ...core._state import Layout, State
 from ...core._status import Status, is_traced
 from .._disease_free import has_infection
 from .._r0 import r0_and_status
-from .._steady import Steady, infected_mask
+from .._steady import Steady
+from .._units import infected_mask
 from ._curve import Curve, curve_residual
 from ._special import defining_system, scaled, start_vector
 from ._trace import MOST_BRANCH_POINTS, Ending, Table
@@ -77,6 +78,7 @@ class Diagram(eqx.Module):
     _table: Table
     _steady: Steady
     _typical: jax.Array
+    _finest: jax.Array
     bounds: jax.Array
     status: jax.Array
     parameter: str = eqx.field(static=True)
@@ -213,7 +215,10 @@ class Diagram(eqx.Module):
             raise ParameterError(
                 "This needs one finished diagram. Index a batch first; when traced, use first()."
             )
-        return np.asarray(self._table.rows)[: int(self._table.used)]
+        rows = np.array(np.asarray(self._table.rows)[: int(self._table.used)])
+        if self._steady.units.size is not None:
+            rows[:, :_VALUE] = np.asarray(self._steady.state(self._table.rows[:, :_VALUE]))[: len(rows)]
+        return rows
 
     def _r0_at(self, values: np.ndarray) -> np.ndarray:
         """Computed on demand, since a batch is often wanted for its special points alone."""
@@ -245,6 +250,7 @@ def _special_value(diagram: Diagram, kind: str, last: bool) -> jax.Array:
         diagram.bounds[1],
         diagram._typical,
         fixed.pull,
+        diagram._finest,
     )
     scale = curve.coarse(u)
     start = start_vector(

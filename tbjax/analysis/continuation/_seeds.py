@@ -1,5 +1,6 @@
 """Equilibria from which to start following branches."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -11,29 +12,50 @@ from ...core._linalg import matmul
 from ...core._paths import assign, scalar_parameter
 from .._disease_free import has_infection
 from .._endemic import RELAXATION, seed_state, settle
-from .._steady import Steady, embed, infected_mask, newton, steady_residual, value_and_jacobian, without_dust
+from .._newton import newton, value_and_jacobian, without_dust
+from .._steady import Steady, embed, steady_residual
+from .._units import infected_mask
 
 # Places in the range. The inner ones avoid round numbers, where special points like to be.
 _PLACES = np.array([0.0, 1.0, 0.5317])
 _MOST_STRAINS = 6
 _ENDEMIC = [(1.0, 0.8), (0.0, 0.8), (1.0, 1e-3), (0.0, 1e-3), (0.5317, 0.3), (0.2113, 0.3), (0.7887, 0.3)]
+_OWN_VALUE = -1.0  # as a place
+_THOROUGH = [(place, share) for place in [*(np.arange(48) + 0.4713) / 48, _OWN_VALUE] for share in (0.8, 0.1)]
+
+
+def spread_over(low: jax.Array, high: jax.Array, finest: jax.Array) -> Callable[[Any], jax.Array]:
+    """From places between 0 and 1 to values: evenly, or by ratios if the range spans many decades."""
+    knee = 1e3 * finest
+    first, last = (jnp.sign(end) * jnp.log1p(jnp.abs(end) / knee) for end in (low, high))
+
+    def between(places: Any) -> jax.Array:
+        warped = (1 - places) * first + places * last
+        inner = knee * jnp.sign(warped) * jnp.expm1(jnp.abs(warped))
+        return jnp.where(places == 0, low, jnp.where(places == 1, high, inner))
+
+    return between
 
 
 def find_seeds(
-    steady: Steady, parameter: str, low: jax.Array, high: jax.Array, start: jax.Array | None
+    steady: Steady,
+    parameter: str,
+    between: Callable[[Any], jax.Array],
+    start: jax.Array | None,
+    thorough: bool,
 ) -> tuple[jax.Array, jax.Array]:
-    """Points u = (state, parameter), and which of them are equilibria."""
+    """Points u = (scaled state, parameter), and which of them are equilibria."""
+    own_value = jnp.clip(scalar_parameter(steady.model, parameter), between(0.0), between(1.0))
     model, infected = steady.model, infected_mask(steady.model)
 
     def at(value: jax.Array) -> Steady:
         return steady._replace(model=assign(model, None, {parameter: value})[0])
 
-    def between(places: Any) -> jax.Array:
-        return (1 - places) * low + places * high
-
     def plainly(given: Any) -> tuple[jax.Array, jax.Array]:
         value, y = given
-        y, found = newton(lambda y: steady_residual(y, at(value)), y, positive=False, iterations=40)
+        y, found = newton(
+            lambda y: steady_residual(y, at(value)), y, steady.scale, positive=False, iterations=40
+        )
         y = without_dust(y)
         return jnp.append(y, value), found & ((y >= 0).all() | (not model.nonnegative))
 
@@ -46,8 +68,8 @@ def find_seeds(
     automatic = has_infection(model) and model.nonnegative
     if start is not None or not automatic:
         # The user's state may be meant for the model's own value of the parameter, or for an end of the range.
-        y = steady.y0 if start is None else start
-        values = jnp.append(jnp.clip(scalar_parameter(model, parameter), low, high), between(_PLACES))
+        y = steady.z0 if start is None else steady.units.scaled(start)
+        values = jnp.append(own_value, between(_PLACES))
         points, found = lax.map(plainly, (values, jnp.broadcast_to(y, (len(values), len(y)))))
         distances = jnp.where(found, jnp.abs(points[:, :-1] - y).sum(1), jnp.inf)
         nearest = distances <= distances.min() * (1 + 1e-9) + 1e-12 * jnp.abs(y).sum()
@@ -56,8 +78,9 @@ def find_seeds(
     if automatic:
         healthy = jnp.broadcast_to(_healthy_start(steady), (len(_PLACES), len(infected)))
         searches.append(lax.map(plainly, (between(_PLACES), healthy)))
-        places, *plan = _endemic_plan(at(between(_PLACES[-1])))
-        searches.append(lax.map(with_infection, (between(places), *plan)))
+        places, *plan = _endemic_plan(at(between(_PLACES[-1])), thorough)
+        values = jnp.where(places == _OWN_VALUE, own_value, between(places))
+        searches.append(lax.map(with_infection, (values, *plan)))
     return jax.tree.map(lambda *parts: jnp.concatenate(parts), *searches)
 
 
@@ -66,7 +89,7 @@ def _healthy_start(steady: Steady) -> jax.Array:
     return 1e3 * seed_state(steady, 0.0)
 
 
-def _endemic_plan(steady: Steady) -> tuple[Any, ...]:
+def _endemic_plan(steady: Steady, thorough: bool) -> tuple[Any, ...]:
     """Places, infected shares, weights and iterations. The extra searches for strains run only if there are any."""
     infected = infected_mask(steady.model)
     members = np.flatnonzero(infected)
@@ -85,4 +108,10 @@ def _endemic_plan(steady: Steady) -> tuple[Any, ...]:
             (place, 0.5, embed(face, infected) + ~infected, (0, 8 * on, 14 * on))
             for face, on in zip(faces, alone)
         ]
-    return jax.tree.map(lambda *column: jnp.stack(column), *plan)
+    columns = jax.tree.map(lambda *column: jnp.stack(column), *plan)
+    if not thorough:
+        return columns
+    more = jax.tree.map(
+        lambda *column: np.stack(column), *((*aim, everyone, (0, 8, 14)) for aim in _THOROUGH)
+    )
+    return jax.tree.map(lambda *parts: jnp.concatenate(parts), columns, more)

@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 
 from ...core._linalg import eliminate, matmul
-from .._steady import value_and_jacobian
+from .._newton import value_and_jacobian
 from ._curve import length
 
 Residual = Callable[[jax.Array], jax.Array]

@@ -114,7 +114,7 @@ class Tracer:
         from_seed = slot >= 2 * MOST_BRANCH_POINTS
         slope = _unit(tangent / self.curve.coarse(u))[-1]
         signs = jnp.where((np.arange(3) == FOLD) & ~from_seed & (jnp.abs(slope) > 1e-9), jnp.sign(slope), 0.0)
-        logs = jnp.full(3, jnp.log(jnp.abs(slope) * (self.curve.high - self.curve.low)))
+        logs = jnp.full(3, jnp.log(jnp.abs(slope) * self.curve.reach(u[-1])))
         point = Point(u, tangent, signs, logs, -jnp.ones(()), jnp.zeros(()))
         first = jnp.minimum(
             _FIRST_STEP,
@@ -227,7 +227,7 @@ class Tracer:
             ),
             (step < _SHORTEST_STEP, Ending.CORRECTOR_FAILED),
             (jnp.abs(point.u[:-1]).max() > 1e9 * curve.largest, Ending.UNBOUNDED),
-            (ahead <= 1e-9 * (curve.high - curve.low), Ending.RANGE),
+            (ahead <= 1e-9 * curve.reach(point.u[-1]), Ending.RANGE),
             (accepted & (looped | followed), Ending.JOINED),
             (accepted & crossed[_EDGE], Ending.EDGE),
         ):

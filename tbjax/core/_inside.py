@@ -1,0 +1,93 @@
+"""Flows as seen from inside the non-negative region.
+
+At an empty compartment a guard such as `maximum(I, 0)` or `where(I > 0, I, 0)` has two slopes, and JAX takes
+their mean or the outer one. Here every guard takes the side that it takes a little way inside, and the rates
+are then computed at the state itself. So the derivatives are exact, and zeros stay zeros.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from ._dependence import DISCRETE
+from ._field import evaluate_flows
+from ._flows import Flow, with_rates
+from ._model import Model
+from ._program import Operation
+from ._structure import structure_of
+
+
+def flows_from_inside(model: Model, y: jax.Array, margin: Any) -> list[Flow]:
+    """`margin` is how far inside to look, for each compartment."""
+    structure = structure_of(model)
+    if not model.nonnegative or not (structure.kinks or structure.guarded_ratios):
+        return evaluate_flows(model, y)
+    # Unequal margins, so that no two empty compartments tie.
+    margin = lax.stop_gradient(margin) * np.linspace(1, 1.3, len(y))
+    rates = rates_on_the_side_of(model, y, jnp.maximum(y, margin))
+    for index in structure.guarded_ratios:
+        rates[index] = _past_the_guard(model, y, margin, index)
+    return with_rates(structure.flows, rates)
+
+
+def values_at(model: Model, y: jax.Array, apply: Any = Operation.apply) -> dict[int, Any]:
+    """Every value that the flows compute, in the precision that they were traced in."""
+    parameters, y = jax.tree.map(lambda x: jnp.asarray(x, float), (model.parameters, y))
+    return structure_of(model).program.run(parameters, model._layout.split(y), apply)
+
+
+def rates_on_the_side_of(model: Model, y: jax.Array, side: jax.Array) -> list[jax.Array]:
+    """The rates at `y`, with every kink and switch as it is at the state `side`."""
+    structure, there = structure_of(model), values_at(*lax.stop_gradient((model, side)))
+    kinks = {operation.outputs for operation in structure.kinks}
+
+    def apply(operation: Operation, arguments: list[Any]) -> list[Any]:
+        if operation.outputs not in kinks:
+            return operation.apply(arguments)
+        return continued(operation, arguments, [there[number] for number in operation.inputs])
+
+    values = values_at(model, y, apply)
+    return [jnp.asarray(values[rate]) for rate in structure.program.rates]
+
+
+def continued(operation: Operation, arguments: Sequence[Any], side: Sequence[Any]) -> list[Any]:
+    """The smooth piece of an operation on which the arguments `side` lie, carried on to `arguments`."""
+    name = operation.name
+    if name in DISCRETE:
+        return operation.apply(side)
+    if name in ("max", "min"):
+        return [jnp.where((side[0] >= side[1]) == (name == "max"), *arguments)]
+    if name == "abs":
+        return [jnp.where(side[0] >= 0, arguments[0], -arguments[0])]
+    if name == "rem":
+        return [arguments[0] - arguments[1] * jnp.trunc(side[0] / side[1])]
+
+    def with_slope(value: Any, moving: Any) -> Any:
+        if not jnp.issubdtype(jnp.result_type(value), jnp.floating):
+            return value
+        return lax.stop_gradient(value) + (moving - lax.stop_gradient(moving))
+
+    sloped = operation.apply(list(map(with_slope, side, arguments)))
+    return list(map(with_slope, operation.apply(arguments), sloped))
+
+
+def _past_the_guard(model: Model, y: jax.Array, margin: jax.Array, index: int) -> jax.Array:
+    """A rate that holds a guarded 0 / 0, with the slope that it has once the guard no longer counts."""
+
+    def rate(y: jax.Array) -> jax.Array:
+        return evaluate_flows(model, y)[index].rate
+
+    def from_afar(y: jax.Array, step: jax.Array) -> tuple[jax.Array, jax.Array]:
+        there, change = jax.jvp(rate, (y + step,), (step,))
+        return there, there - change
+
+    on_the_edge = jnp.where(y == 0, lax.stop_gradient(y), y)  # which moves only along the boundary
+    step, plain = jnp.where(y == 0, 100 * margin, 0.0), rate(on_the_edge)
+    there, back = lax.stop_gradient(from_afar(y, step))
+    # Otherwise the small constant is no guard, but part of the model.
+    is_guard = (jnp.abs(back - plain) <= 0.1 * jnp.abs(there - plain) + 1e-9 * jnp.abs(plain)).all()
+    return plain + (from_afar(y, step * is_guard)[1] - from_afar(on_the_edge, step * is_guard)[1])

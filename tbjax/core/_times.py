@@ -1,0 +1,40 @@
+"""Dates as decimal years."""
+
+import datetime
+from typing import Any
+
+import numpy as np
+
+from ._errors import ParameterError
+
+
+def decimal_years(times: Any) -> Any:
+    """Python, NumPy or pandas dates as years, with 1 January 2020 as 2020.0. Anything else is left as it is."""
+    try:
+        array = np.asarray(times)
+    except (TypeError, ValueError):  # traced, or ragged
+        return times
+    if array.dtype.kind == "m":
+        raise ParameterError(
+            "Times must be numbers or dates, not durations. Divide them by your unit of time."
+        )
+    if array.dtype == object and array.size and all(map(_is_date, array.flat)):
+        array = np.array([_on_the_wall_clock(date) for date in array.flat], "datetime64[us]").reshape(
+            array.shape
+        )
+    if array.dtype.kind != "M":
+        return times
+    years = array.astype("datetime64[Y]")
+    now, first, following = (date.astype("datetime64[us]") for date in (array, years, years + 1))
+    return 1970 + years.astype(float) + (now - first) / (following - first)
+
+
+def _is_date(item: Any) -> bool:
+    return isinstance(item, datetime.date | np.datetime64) or hasattr(item, "start_time")  # a pandas period
+
+
+def _on_the_wall_clock(date: Any) -> Any:
+    date = getattr(date, "start_time", date)
+    if date != date:  # pandas' missing date
+        return "NaT"
+    return date.replace(tzinfo=None) if isinstance(date, datetime.datetime) else date

@@ -1,0 +1,97 @@
+"""Name the flow or compartment behind a failure. Under a bare `grad` only yes-or-no answers are known values."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..core._errors import TbjaxWarning
+from ..core._field import evaluate_flows, vector_field
+from ..core._model import Model
+from ..core._state import entry_labels
+from ..core._status import Status, is_traced
+from ..core._structure import structure_of
+from ._run import Run
+from ._system import Problem
+from ._tolerance import smallest_followed
+
+
+def explain_failure(problem: Problem, failure: Status, solve_at: Callable[[Any], Run]) -> str:
+    """`solve_at` solves the problem again at other times."""
+    model = problem.model.at(problem.ts[0])
+    if undefined := undefined_flow(model, problem.y0):
+        return f"at the start, {undefined}"
+    structure = structure_of(problem.model)
+    if failure == Status.TOO_MANY_STEPS and (flows := structure.flows_through(structure.switches)):
+        return (
+            f"{failure.message}. Or the state is stuck on the switch in flow {flows[0]._label}, and flips it at "
+            "every step: then make that switch gradual, as with jax.nn.sigmoid"
+        )
+    if failure in (Status.NOT_FINITE, Status.NEGATIVE_STATE):
+        # What is left of an infection after underflow can be negative, and then grows as such.
+        for share in (0.75, 0.5, 0.25, 0.1):
+            if trough := _underflow(
+                problem.model, solve_at(problem.ts[0] + share * (problem.ts - problem.ts[0]))
+            ):
+                return trough
+    return failure.message
+
+
+def undefined_flow(model: Model, y: Any) -> str:
+    """What is wrong, if some flow is not a number at this state."""
+    for flow in evaluate_flows(model, y):
+        if not jnp.isfinite(flow.rate).all():
+            if empty := _empty_populations(model, np.asarray(y != 0)):
+                return (
+                    f"flow {flow._label} is not a number, and there is nobody in {' or '.join(empty)}. "
+                    "Leave that out, or guard the division, as in I / jnp.maximum(N, 1e-20)"
+                )
+            return (
+                f"flow {flow._label} is not a number. "
+                "Look for a division by zero, or the root or log of a negative number"
+            )
+    return ""
+
+
+def _empty_populations(model: Model, occupied: np.ndarray) -> list[str]:
+    sizes, found = model._layout.split(1 * occupied), []
+    for family in structure_of(model).families:
+        shapes = {np.shape(sizes[name]) for name in family}
+        total = sum(sizes[name] if len(shapes) == 1 else sizes[name].sum() for name in family)
+        if not np.any(total):
+            found += [" + ".join(family)] if len(family) > 1 else []
+        else:
+            groups = entry_labels("", np.shape(total), tuple(model.groups))
+            found += [f"group {group[1:-1]!r}" for group, size in zip(groups, np.ravel(total)) if size == 0]
+    return list(dict.fromkeys(found))
+
+
+def warn_of_underflow(model: Model, run: Run) -> None:
+    if trough := _underflow(model, run):
+        warnings.warn(f"In {model._name}, {trough}.", TbjaxWarning, stacklevel=3)
+
+
+def _underflow(model: Model, run: Run) -> str:
+    """What to say if the infection fell below all floating-point numbers, at a time when it could grow again."""
+    if is_traced(run.ys) or not (model.infected and model.nonnegative):
+        return ""
+    ys, infected = np.asarray(run.ys), model._layout.indices(model.infected)
+    present = np.abs(ys[:, infected]).max(1) > 1e6 * smallest_followed(ys.dtype)
+    lost = np.flatnonzero(~present & np.logical_or.accumulate(present))
+    if not len(lost) or np.isnan(ys).any():
+        return ""
+    jacobian = np.asarray(_jacobian(model, run.ts[lost[-1]], ys[lost[-1]]))[np.ix_(infected, infected)]
+    if not (np.isfinite(jacobian).all() and np.linalg.eigvals(jacobian).real.max() > 0):
+        return ""
+    return (
+        f"{', '.join(model.infected)} fell into a trough too deep for floating-point numbers by time "
+        f"{run.ts[lost[0]]:g}, so the date of the next wave is lost. Add a small flow of imported cases"
+    )
+
+
+@jax.jit
+def _jacobian(model: Model, t: jax.Array, y: jax.Array) -> jax.Array:
+    return jax.jacfwd(vector_field, 1)(model.at(t), y)
