@@ -140,6 +140,7 @@ def settle(
         steady.scale,
         positive=True,
         repel=1.0 * infected,
+        conserved=steady.conserved,
         iterations=iterations[2],
     )
     y, converged = without_specks(steady, y, converged)

@@ -46,12 +46,14 @@ def newton(
     positive: bool,
     people: slice = slice(None),
     repel: Any = None,
+    conserved: jax.Array | None = None,
     iterations: Any = 60,
 ) -> tuple[jax.Array, jax.Array]:
     """A root near `x`, and whether the iteration converged. `scale` is the size of the population.
 
     With `positive`, no entry falls by more than 95% in one step. `repel` weights a sum of entries whose zero
-    is deflated away, so that the search cannot fall into the disease-free state.
+    is deflated away, so that the search cannot fall into the disease-free state. That leaves alone the part of a step
+    which restores the `conserved` totals, whose error would otherwise never die down.
     """
 
     def improve(carry: Any) -> Any:
@@ -66,7 +68,10 @@ def newton(
         size = jnp.abs(step)
         if repel is not None:
             weight = (repel * x).sum()
-            step /= jnp.where(weight > 0, 1 + (repel * step).sum() / weight, 1.0)
+            restoring = 0.0 if conserved is None else matmul(conserved, step)
+            step = restoring + (step - restoring) / jnp.where(
+                weight > 0, 1 + (repel * step).sum() / weight, 1.0
+            )
         done = is_met & _is_small(jnp.maximum(size, jnp.abs(step)), x, total) & (total < _RUNAWAY * scale)
         return (
             jnp.maximum(x + step, jnp.where(done, 0.0, 0.05 * x)) if positive else x + step,

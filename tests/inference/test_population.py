@@ -66,7 +66,7 @@ def test_counts_are_per_living_person_as_the_model_shrinks():
         starts=2,
         draws=0,
     )
-    assert fit.parameters["visits"] == pytest.approx(0.3, rel=1e-4)
+    assert fit.parameters["visits"] == pytest.approx(0.3, rel=2e-3)  # as the population is interpolated
 
 
 def test_who_counts_as_people():

@@ -83,32 +83,30 @@ def _continuation(
     kind = model.parameter_info[parameter_of(parameter)].kind
     valid = model._valid(y0) & within(kind, ends).all() & (ends[0] < ends[1])
 
+    fixed, fixed_y0, ends, start, spacing = lax.stop_gradient((model, y0, ends, start, spacing))
+    low, high = ends
+
+    @functools.partial(jax.jit, inline=True)  # traced once, although its shapes are asked for first
     @one_kernel
-    def trace(model: Model, y0: jax.Array, ends: jax.Array, start: Any, spacing: Any, valid: Any) -> Any:
-        low, high = ends
+    def at_resolution(finest: jax.Array) -> _Traced:
+        # An end of the range may conserve more than the rest does, as when a death rate is zero there.
+        nearest = jnp.clip(0.0, low, high)
+        inner = jnp.maximum(low, nearest - 1e3 * finest), jnp.minimum(high, nearest + 1e3 * finest)
+        generic, _ = assign(fixed, None, {parameter: inner[0] + 0.5317 * (inner[1] - inner[0])})
+        steady = steady_problem(generic, fixed_y0)._replace(model=fixed)
+        seeds, usable = find_seeds(steady, parameter, spread_over(low, high, finest), start, thorough)
+        seeds = jnp.where(usable[:, None], seeds, jnp.nan)
+        typical = jnp.where(usable[:, None], jnp.abs(seeds[:, :-1]), 0.0).max(0)
+        curve = Curve(curve_residual(steady, parameter), low, high, typical, steady.pull, finest)
+        table = Tracer(curve, seeds, model.nonnegative, spacing, max_points).run(usable & valid)
+        return _Traced(table, steady[2:], typical, finest)
 
-        def at_resolution(finest: jax.Array) -> _Traced:
-            # An end of the range may conserve more than the rest does, as when a death rate is zero there.
-            nearest = jnp.clip(0.0, low, high)
-            inner = jnp.maximum(low, nearest - 1e3 * finest), jnp.minimum(high, nearest + 1e3 * finest)
-            generic, _ = assign(model, None, {parameter: inner[0] + 0.5317 * (inner[1] - inner[0])})
-            steady = steady_problem(generic, y0)._replace(model=model)
-            seeds, usable = find_seeds(steady, parameter, spread_over(low, high, finest), start, thorough)
-            seeds = jnp.where(usable[:, None], seeds, jnp.nan)
-            typical = jnp.where(usable[:, None], jnp.abs(seeds[:, :-1]), 0.0).max(0)
-            curve = Curve(curve_residual(steady, parameter), low, high, typical, steady.pull, finest)
-            table = Tracer(curve, seeds, model.nonnegative, spacing, max_points).run(usable & valid)
-            return _Traced(table, steady[2:], typical, finest)
-
-        hints = jnp.abs(jnp.stack([0.1 * scalar_parameter(model, parameter), jnp.clip(0.0, low, high)]))
-        finest = jnp.minimum(1e-3 * (high - low), jnp.where(hints > 0, hints, jnp.inf).min())
-        return _until_resolved(jax.jit(at_resolution), jnp.maximum(finest, 1e-18 * (high - low)))
-
-    table, rest, typical, finest = trace(*lax.stop_gradient((model, y0, ends, start, spacing)), valid)
+    # The model's own value and the end nearest zero hint at where in a wide range the interest lies.
+    hints = jnp.abs(jnp.stack([0.1 * scalar_parameter(fixed, parameter), jnp.clip(0.0, low, high)]))
+    finest = jnp.clip(jnp.where(hints > 0, hints, jnp.inf).min(), 1e-18 * (high - low), 1e-3 * (high - low))
+    table, rest, typical, finest = _until_resolved(at_resolution, finest)
     status = first_failure((valid, Status.INVALID_INPUT), (table.used > 1, Status.NO_BRANCH))
-    return Diagram(
-        table, Steady(model, y0, *rest), typical, finest, lax.stop_gradient(ends), status, parameter
-    )
+    return Diagram(table, Steady(model, y0, *rest), typical, finest, ends, status, parameter)
 
 
 class _Traced(NamedTuple):
