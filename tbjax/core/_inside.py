@@ -65,6 +65,10 @@ def continued(operation: Operation, arguments: Sequence[Any], side: Sequence[Any
         return [jnp.where(side[0] >= 0, arguments[0], -arguments[0])]
     if name == "rem":
         return [arguments[0] - arguments[1] * jnp.trunc(side[0] / side[1])]
+    if name != "scan" and all(jnp.issubdtype(jnp.result_type(x), jnp.floating) for x in side):
+        # The rest only pick among their arguments, so on each piece they are their own derivative.
+        side, arguments = ([jnp.asarray(x, float) for x in values] for values in (side, arguments))
+        return jax.jvp(operation.apply, (side,), (arguments,))[1]
 
     def with_slope(value: Any, moving: Any) -> Any:
         if not jnp.issubdtype(jnp.result_type(value), jnp.floating):

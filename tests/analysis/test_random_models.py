@@ -90,9 +90,9 @@ def check_diagram(plain, other):
     alive = [(state["S"] > 0).all() and state.get("Sv", 1) > 0 for *_, state in exact]
     assert diagram.complete and (matches.sum(1) == 1).all() and (matches.sum(0)[alive] == 1).all()
     for point in diagram.special_points():
-        assert point.kind != "branch" or tb.r0(plain.model.replace(beta=point.value)) == pytest.approx(
-            1, 1e-8
-        )
+        if point.kind == "branch":
+            matrix = tb.next_generation(plain.model.replace(beta=point.value)).K
+            assert np.abs(np.linalg.eigvals(matrix) - 1).min() < 1e-8
 
 
 @pytest.mark.parametrize("seed", SEEDS)
