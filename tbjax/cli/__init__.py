@@ -1,5 +1,6 @@
 """The `tbjax` command. Each command imports what it needs only when it runs."""
 
+import contextlib
 import functools
 import sys
 import warnings
@@ -12,6 +13,7 @@ from .. import _use_float64  # type: ignore[attr-defined]
 from ..core._errors import TbjaxError
 from . import _analyze, _bifurcation, _data, _devices, _fit, _models, _project, _sensitivity, _simulate
 from ._cache import absorb_complaint, use_cache
+from ._terminal import SafeStream, remark
 
 app = typer.Typer(
     help="Differentiable tuberculosis models.",
@@ -27,7 +29,8 @@ def _prepared(command: Callable[..., None]) -> Callable[..., None]:
     def run(**options: Any) -> None:
         _use_float64()
         use_cache()
-        command(**options)
+        with contextlib.redirect_stdout(SafeStream(sys.stdout)):  # type: ignore[type-var]
+            command(**options)
 
     return run
 
@@ -48,7 +51,7 @@ for _command in (
 
 def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
     if not absorb_complaint(str(message)):
-        print(f"Warning: {message}", file=sys.stderr)
+        remark(f"Warning: {message}")
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -57,5 +60,5 @@ def main(arguments: list[str] | None = None) -> None:
         try:
             app(arguments, prog_name="tbjax")
         except TbjaxError as error:
-            print(f"Error: {error}", file=sys.stderr)
+            remark(f"Error: {error}")
             sys.exit(2)

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 from ..core._errors import ParameterError
-from ._options import pairs
+from ._options import pairs, print_json
 from ._terminal import remark
 
 Value = Annotated[str | None, Option(metavar="COL", help="The column to read.")]
@@ -14,8 +14,11 @@ Time = Annotated[str | None, Option(metavar="COL", help="The column of periods, 
 Where = Annotated[
     list[str] | None, Option(metavar="COL=VALUE", help="Keep only these rows. Repeat for more.")
 ]
-Country = Annotated[str | None, Option(help="A name or ISO code.")]
-Year = Annotated[int | None, Option(min=1600, max=2199, help="The year, if the table does not say it.")]
+Country = Annotated[list[str] | None, Option(help="A name or ISO code. Repeat, or use commas, for more.")]
+Year = Annotated[
+    int | None,
+    Option(min=1600, max=2199, help="The year, if the table does not say it; or else the one to read."),
+]
 Years = Annotated[str | None, Option(metavar="A:B", help="Only these years, both included.")]
 Sum = Annotated[bool, Option("--sum", help="Add rows that share a period.")]
 Unit = Annotated[str | None, Option(help="count, per_100k, per_1000, per_million or percent.")]
@@ -23,6 +26,17 @@ Decimal = Annotated[str | None, Option(metavar="MARK", help="The decimal mark: .
 DayFirst = Annotated[bool | None, Option("--day-first/--month-first", help="The order in 01/02/2020.")]
 Dash = Annotated[str | None, Option(help="What - means: zero or missing.")]
 Sheet = Annotated[str | None, Option(help="The workbook's sheet.")]
+Count = Annotated[bool, Option("--count", help="The table has one row for each case: count the rows.")]
+By = Annotated[
+    str | None,
+    Option(
+        metavar="PERIOD",
+        help="year, half, quarter, month, week or day: to count by, or what numbered periods are.",
+    ),
+]
+Totals = Annotated[str | None, Option(metavar="none", help="No row is a total: --sum adds them all.")]
+Partial = Annotated[str | None, Option(metavar="keep", help="Take a part of a year as the whole year.")]
+Blanks = Annotated[str | None, Option(metavar="keep", help="A blank label does not repeat the one above.")]
 Encoding = Annotated[str | None, Option(help="The text encoding, such as cp1251.")]
 
 
@@ -63,25 +77,41 @@ def data(
     dash: Dash = None,
     sheet: Sheet = None,
     encoding: Encoding = None,
+    count: Count = False,
+    by: By = None,
+    totals: Totals = None,
+    partial: Partial = None,
+    blanks: Blanks = None,
     as_json: Annotated[bool, Option("--json", help="Print JSON.")] = False,
 ) -> None:
     """Read one series from a table, and print it as CSV: start,end,value[,lo,hi]."""
     from ..data._read import read_series
-    from ..report._files import csv_text, json_text
+    from ..report._files import csv_text
 
-    chosen: Any = {
-        "time": time,
-        "where": filters(where),
-        "country": country,
-        "year": year,
-        "sum": add,
-        "unit": unit,
-    }
     series = read_series(
-        file, value, **chosen, decimal=decimal, day_first=day_first, dash=dash, sheet=sheet, encoding=encoding
+        file,
+        value,
+        time=time,
+        where=filters(where),
+        country=country or None,
+        year=year,
+        sum=add,
+        unit=unit,
+        decimal=decimal,
+        day_first=day_first,
+        dash=dash,
+        sheet=sheet,
+        encoding=encoding,
+        count=count,
+        by=by,
+        totals=totals,
+        partial=partial,
+        blanks=blanks,
     )
     say_what_was_read(series)
     if span := year_range(years):
         series = series.between(span[0], span[1] + 1)
-    about = {"name": series.name, "unit": series.unit, **series._arrays()}
-    print(json_text(about) if as_json else csv_text(series.to_frame()), end="")
+    if as_json:
+        print_json({"name": series.name, "unit": series.unit, **series._arrays()})
+    else:
+        print(csv_text(series.to_frame()), end="")

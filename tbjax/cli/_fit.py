@@ -51,6 +51,11 @@ def fit(
     dash: _data.Dash = None,
     sheet: _data.Sheet = None,
     encoding: _data.Encoding = None,
+    count: _data.Count = False,
+    by: _data.By = None,
+    totals: _data.Totals = None,
+    partial: _data.Partial = None,
+    blanks: _data.Blanks = None,
 ) -> None:
     """Fit a model to case data, and write fit.json, fitted.csv, fit.png and report.html."""
     from ._fitting import fit_groups, fit_one
@@ -61,13 +66,16 @@ def fit(
     reading = {
         "value": value,
         "time": time,
-        "country": country,
+        "country": country or None,
         "year": year,
         "sum": add or None,
         "unit": unit,
     }
     plan.data |= _given(reading | {"decimal": decimal, "day_first": day_first, "dash": dash, "sheet": sheet})
     plan.data |= _given({"encoding": encoding, "file": file and str(file)})
+    plan.data |= _given(
+        {"count": count or None, "by": by, "totals": totals, "partial": partial, "blanks": blanks}
+    )
     plan.data["where"] = plan.data.get("where", {}) | _data.filters(where)
     plan.changes += changes or []
     plan.targets = [

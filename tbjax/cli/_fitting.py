@@ -61,7 +61,7 @@ def _arguments(plan: Plan, model: Model, targets: list[Target]) -> dict[str, Any
 def _announce(targets: list[Target], population: Any) -> None:
     for target in targets:
         say_what_was_read(target.series)
-        remark(f"  fitted as {target.name}, {len(target.series)} periods")
+        remark(f"  fitted as {target.name}, {len(target.series)} periods (--observe FLOW=COL overrides this)")
     if isinstance(population, Series):
         say_what_was_read(population)
 

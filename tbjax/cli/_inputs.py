@@ -11,11 +11,13 @@ import numpy as np
 from ..core._errors import DataError, ParameterError
 from ..core._field import count_layout
 from ..core._model import Model
+from ..data._choices import Choices
 from ..data._read import open_table, series_of
-from ..data._selection import is_total, select_rows
+from ..data._selection import select_rows
 from ..data._series import Series
 from ..data._table import Table
-from ..data._text import fold, show
+from ..data._text import fold, is_total, name_words, show
+from ..data._who import meaning_of
 from ..inference._target import Target
 from ..models._natural_history import NaturalHistory
 from ._data import year_range
@@ -36,7 +38,9 @@ class Inputs:
     def _table(self, options: dict[str, Any]) -> Table:
         if "file" not in options:
             raise DataError("Every target needs a file, of its own or under [data].")
-        return self._open(options["file"], options.get("sheet"), options.get("encoding"))
+        return self._open(
+            options["file"], options.get("sheet"), options.get("encoding"), options.get("blanks")
+        )
 
     def _usual_targets(self) -> list[dict[str, Any]]:
         flows, value = count_layout(self.model).names, self.plan.data.get("value")
@@ -57,7 +61,7 @@ class Inputs:
                 for index, (flow, column) in enumerate(pairs)
             ]
         deaths = next((name for name in _DEATHS if self.main.find(name) is not None), None)
-        targets: list[dict[str, Any]] = [{"observe": cases, "data": {}, "or_incidence": "incidence" in flows}]
+        targets: list[dict[str, Any]] = [{"observe": cases, "data": {}, "is_guess": True}]
         if value is None and deaths and detects and "tb_death" in flows:
             targets.append({"observe": "tb_death", "data": {"value": deaths}, "optional": True})
         return targets
@@ -88,9 +92,9 @@ class Inputs:
                 key: value for key, value in reading.items() if key in own or key in ("country", "sum")
             }
             foreign = [where.pop(name) for name in list(where) if table.find(name) is None]
-            if foreign and "country" not in reading:
+            if foreign and ("country" not in reading or group is not None):
                 reading["country"] = show(np.ravel(foreign[-1])[0])
-        return series_of(table, options.get("value"), where=where | own.get("where", {}), **reading)
+        return series_of(table, Choices(options.get("value"), where=where | own.get("where", {}), **reading))
 
     def population(self, group: str | None) -> Any:
         given = self.plan.population
@@ -110,7 +114,7 @@ class Inputs:
             return self._series(
                 {"file": file, "value": column or None, "sheet": None, "encoding": None, "unit": None}, group
             )
-        return self._series({"value": given, "unit": "count"}, group)
+        return self._series({"value": given, "unit": "count", "count": False}, group)
 
     def read(self, group: str | None = None) -> tuple[list[Target], Any]:
         """The targets and the population."""
@@ -131,19 +135,40 @@ class Inputs:
                 like, blank = targets[0].series, np.full(len(targets[0].series), np.nan)
                 bounds = (blank, blank) if self.main.find(f"{entry['data']['value']}_lo") is not None else ()
                 series = Series(like.start, like.end, blank, *bounds)
+            observe = self._flow_measured(series.name, entry)
             if series.unit != "count" and population is None:
                 raise DataError(
                     f"{series.name!r} is not a count, so it needs --population, or --unit count if it is one."
                 )
             series = series.to_counts(population)
-            estimated = entry.get("or_incidence") and any(
-                word in fold(series.name) for word in ("e_inc", "incidence")
-            )
             options = {
                 key: entry[key] for key in ("likelihood", "dispersion", "scale", "at", "name") if key in entry
             }
-            targets.append(Target(series, "incidence" if estimated else entry["observe"], **options))
+            targets.append(Target(series, observe, **options))
         return _in_time_unit(targets, self.plan.time_unit), population
+
+    def _flow_measured(self, column: str, entry: dict[str, Any]) -> Any:
+        """What the user said, or else what the column's name says."""
+        meaning, flows = meaning_of(column), count_layout(self.model).names
+        if meaning == "ratio":
+            raise DataError(
+                f"{column!r} is a ratio, and a model gives counts. Choose cases or deaths with --value."
+            )
+        if not entry.get("is_guess"):
+            return entry["observe"]
+        if meaning is None and set(name_words(column)) & {*_DEATHS, "mortality"}:
+            meaning = "tb_death"
+        if meaning == "incidence" or (meaning is None and "incidence" in fold(column)):
+            meaning = "incidence" if "incidence" in flows else "notification"
+        is_whos = self.main.find("g_whoregion") is not None
+        if meaning == "notification" or (meaning is None and not is_whos):
+            return entry["observe"]
+        if meaning not in flows:
+            raise DataError(
+                f"{column!r} does not count new cases. Say what it measures with --observe FLOW=COL. "
+                f"The flows are: {', '.join(flows)}."
+            )
+        return meaning
 
 
 def _in_time_unit(targets: list[Target], unit: str) -> list[Target]:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Option
 
 from ..core._errors import ParameterError, unknown
+from ._terminal import speaks_utf8
 
 if TYPE_CHECKING:
     from ..core._model import Model
@@ -81,7 +82,7 @@ def open_model(
 def print_json(content: Any) -> None:
     from ..report._files import json_text
 
-    print(json_text(content), end="")
+    print(json_text(content, ascii_only=not speaks_utf8()), end="")
 
 
 def check_plot_file(path: Path | None) -> None:

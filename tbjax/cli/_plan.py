@@ -8,15 +8,19 @@ from ..core._errors import ModelError, suggest
 
 READING = {
     "time": str,
-    "country": str,
+    "country": tuple,
     "year": int,
     "sum": bool,
     "unit": str,
     "decimal": str,
     "day_first": bool,
     "dash": str,
+    "count": bool,
+    "by": str,
+    "totals": str,
+    "partial": str,
 }
-_DATA = {"file": str, "value": str, "where": dict, "sheet": str, "encoding": str, **READING}
+_DATA = {"file": str, "value": str, "where": dict, "sheet": str, "encoding": str, "blanks": str, **READING}
 _SETTINGS = {
     "model": str,
     "preset": str,
@@ -62,8 +66,12 @@ def read_config(path: Path) -> Plan:
         return str(path.parent / name)
 
     def data(table: dict[str, Any], what: str) -> dict[str, Any]:
-        options = {
-            key: expect(table[key], kind, f"{key} in {what}") for key, kind in _DATA.items() if key in table
+        options: dict[str, Any] = {
+            key: expect_texts(table[key], f"{key} in {what}")
+            if kind is tuple
+            else expect(table[key], kind, f"{key} in {what}")
+            for key, kind in _DATA.items()
+            if key in table
         }
         return options | ({"file": beside(options["file"])} if "file" in options else {})
 

@@ -3,12 +3,14 @@
 import difflib
 from collections.abc import Iterable
 
+from ._printable import printable
+
 
 class TbjaxError(Exception):
     """Base of every error that tbjax raises on purpose."""
 
     def __str__(self) -> str:
-        return str(self.args[0]) if self.args else ""  # KeyError would add quotation marks
+        return printable(str(self.args[0])) if self.args else ""  # KeyError would add quotation marks
 
 
 class ModelError(TbjaxError, ValueError):

@@ -7,16 +7,13 @@ import dataclasses
 import hashlib
 import io
 import re
-import zipfile
 from pathlib import Path
 from typing import Any
 
-from ..core._errors import DataError, suggest
-from ._text import fold
+from ..core._errors import DataError
+from ._workbooks import MOST_CELLS, from_workbook
 
 MOST_BYTES = 100_000_000
-MOST_UNPACKED_BYTES = 400_000_000
-MOST_CELLS = 50_000_000
 _SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas"}  # in order of preference
 _MARKS = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
 _NOT_TABLES = {
@@ -52,7 +49,7 @@ def read_grid(source: Any, sheet: str | None, encoding: str | None) -> Grid:
         raise DataError(f"it cannot be read: {error.strerror}") from None
     name, digest = Path(source).name, hashlib.sha256(content).hexdigest()
     if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        rows, form = _from_workbook(content, sheet)
+        rows, form = from_workbook(content, sheet)
         return Grid(rows, name, form, "", digest)
     text, encoding = _decode(content, encoding)
     rows, separator = _from_text(text)
@@ -143,64 +140,3 @@ def _from_text(text: str) -> tuple[list[list[Any]], str]:
     except csv.Error as error:
         raise DataError(f"row {len(grid) + 1} is not part of a table: {error}") from None
     return grid, separator
-
-
-def _from_workbook(content: bytes, sheet: str | None) -> tuple[list[list[Any]], str]:
-    import python_calamine as calamine
-
-    try:
-        if content.startswith(b"PK"):
-            _check_unpacked_size(content)
-        book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(content))
-        names = [name for name in book.sheet_names if sheet is None or fold(name) == fold(sheet)]
-        if not names:
-            raise DataError(f"it has no sheet {sheet!r}. {suggest(sheet, book.sheet_names)}")
-        sheets = {name: book.get_sheet_by_name(name).to_python(skip_empty_area=False) for name in names}
-    except DataError:
-        raise
-    except Exception as error:  # each format's reader has errors of its own
-        raise DataError(f"it is not a workbook that can be read: {str(error)[:120]}") from None
-    tables = [name for name, rows in sheets.items() if _holds_numbers(rows)] or names[:1]
-    if len(tables) > 1:
-        raise DataError(f"it has several sheets with numbers. Choose with --sheet: {', '.join(tables)}")
-    return sheets[tables[0]], f"sheet {tables[0]!r}"
-
-
-def _holds_numbers(rows: list[list[Any]]) -> bool:
-    def is_number(cell: Any) -> bool:
-        return isinstance(cell, int | float) or (
-            isinstance(cell, str) and bool(re.fullmatch(r"[\d.,]+", cell))
-        )
-
-    return sum(sum(map(is_number, row)) for row in rows[:200]) > 2
-
-
-def _check_unpacked_size(content: bytes) -> None:
-    """A few kilobytes can unpack to gigabytes, or place one cell so far out that the sheet fills memory."""
-    with zipfile.ZipFile(io.BytesIO(content)) as archive:
-        if sum(entry.file_size for entry in archive.infolist()) > MOST_UNPACKED_BYTES:
-            raise DataError(f"unpacked, it is larger than the limit of {MOST_UNPACKED_BYTES // 10**6} MB")
-        cells = 0
-        for entry in archive.infolist():
-            if entry.filename == "content.xml":
-                cells += _open_document_cells(archive.read(entry))
-            elif "worksheets/" in entry.filename:
-                xml = archive.read(entry)
-                column = max(
-                    set(re.findall(rb"""\br=["']([A-Z]+)\d""", xml)), key=lambda c: (len(c), c), default=b""
-                )
-                height = max(map(int, set(re.findall(rb"""\br=["'][A-Z]*(\d{1,12})""", xml))), default=0)
-                cells += height * sum((letter - 64) * 26**i for i, letter in enumerate(column[::-1][:8]))
-    if cells > MOST_CELLS:
-        raise DataError(f"its sheets span more than the limit of {MOST_CELLS:,} cells")
-
-
-def _open_document_cells(xml: bytes) -> int:
-    row = column = height = width = 0
-    for tag in re.finditer(rb"<table:(?:covered-)?table-(row|cell)\b([^<>]*)", xml):
-        repeated = re.search(rb"""-repeated=["'](\d{1,12})""", tag[2])
-        count = int(repeated[1]) if repeated else 1
-        row, column = (row + count, 0) if tag[1] == b"row" else (row, column + count)
-        if b"value-type" in tag[2]:
-            height, width = row, max(width, column)
-    return height * width

@@ -19,6 +19,7 @@ _CELL = re.compile(
 _GROUPED = {
     mark: re.compile(rf"[-+]?[1-9][0-9]{{0,2}}(?:(?:\{mark}[0-9]{{2,3}})*\{mark}[0-9]{{3}})") for mark in ".,"
 }
+DASHES = ("-", "–", "—")
 _OTHER = {".": ",", ",": "."}
 
 

@@ -1,13 +1,12 @@
 """Choose rows: by a column's value, or by country."""
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from ..core._errors import DataError, suggest
-from ._periods import parse_period
 from ._table import Table
-from ._text import TOTAL, fold, show, words
+from ._text import Quoting, fold, name_words, show, words
 
 _PLACE_WORDS = {
     "country",
@@ -23,10 +22,9 @@ _PLACE_WORDS = {
     "area",
     "geo",
 }
-_WHOLES = {"all", "both", "both sexes", "all ages", "world", "global", "todos", "ambos", "tous", "semua"}
 
 
-def select_rows(table: Table, where: Mapping[str, Any], country: str | None) -> list[int]:
+def select_rows(table: Table, where: Mapping[str, Any], country: str | Sequence[str] | None) -> list[int]:
     chosen = set(table.rows)
     for name, wanted in where.items():
         column = table.column(name)
@@ -34,12 +32,11 @@ def select_rows(table: Table, where: Mapping[str, Any], country: str | None) -> 
         matches = [_matching(table, column, [option]) for option in options]
         for option, rows in zip(options, matches):
             if not rows:
-                raise DataError(
-                    f"no row has {show(option)!r} in column {name!r}. {_near(table, [column], option)}"
-                )
+                plain = f"no row has {show(option)!r} in column {name!r}"
+                raise Quoting(f"{plain}. {_near(table, [column], option)}", plain)
         chosen &= set().union(*matches)
     if country is not None:
-        chosen &= rows_of_country(table, country)
+        chosen &= rows_of_countries(table, country)
     if not chosen:
         asked = [f"{name}={wanted}" for name, wanted in where.items()] + [f"country {country}"] * (
             country is not None
@@ -68,32 +65,43 @@ def _near(table: Table, columns: list[int], wanted: Any) -> str:
     return suggest(wanted, labels.values(), most=8)
 
 
-def label_columns(table: Table) -> list[int]:
-    """Those that hold words."""
-    return [
-        column
-        for column, name in enumerate(table.header)
-        if not parse_period(name)
-        and not table.is_numeric(column)
-        and any(show(cell) for _, cell in zip(range(50), table.cells(column)))
-    ]
+def rows_of_countries(table: Table, countries: str | Sequence[str]) -> set[int]:
+    """Several come as a list, or with commas between them. A name may have a comma of its own."""
+    chosen = set[int]()
+    for country in [countries] if isinstance(countries, str) else countries:
+        rows = _rows_of_country(table, country)
+        for name in [] if rows else country.split(","):
+            if not (own := _rows_of_country(table, name.strip())):
+                raise _no_country(table, name.strip())
+            rows |= own
+        chosen |= rows
+    return chosen
 
 
-def place_columns(table: Table) -> list[int]:
-    text = label_columns(table)
-    return [column for column in text if _PLACE_WORDS & set(words(table.columns[column]))] or text
+def _place_columns(table: Table) -> list[int]:
+    text = table.label_columns
+    return [column for column in text if _PLACE_WORDS & set(name_words(table.columns[column]))] or text
 
 
-def rows_of_country(table: Table, country: str) -> set[int]:
-    columns = place_columns(table)
-    for spellings in (lambda: [country], lambda: _other_names(country)):
-        names = spellings()
-        for column in columns:
-            if rows := _matching(table, column, names):
-                return rows
-    if not columns:
-        raise DataError("it has no column of countries")
-    raise DataError(f"it has no country {country!r}. {_near(table, columns, country)}")
+def _rows_of_country(table: Table, country: str) -> set[int]:
+    for columns in (_place_columns(table), table.label_columns):
+        for spellings in (lambda: [country], lambda: _other_names(country)):
+            names = spellings()
+            for column in columns:
+                # Beyond the columns named as places, NA is more often a missing value than Namibia.
+                wanted = (
+                    names if column in _place_columns(table) else [name for name in names if len(name) > 2]
+                )
+                if rows := _matching(table, column, wanted):
+                    return rows
+    return set()
+
+
+def _no_country(table: Table, country: str) -> DataError:
+    if not (columns := _place_columns(table)):
+        return DataError("it has no column of countries")
+    plain = f"it has no country {country!r}"
+    return Quoting(f"{plain}. {_near(table, columns, country)}", plain)
 
 
 def _other_names(country: str) -> list[str]:
@@ -107,10 +115,6 @@ def _other_names(country: str) -> list[str]:
     return []
 
 
-def is_total(cell: Any) -> bool:
-    return isinstance(cell, str) and bool(TOTAL.search(fold(cell)))
-
-
 def distinguishing_columns(table: Table, rows: list[int], ignored: set[int]) -> list[int]:
     differing = [
         column
@@ -118,22 +122,3 @@ def distinguishing_columns(table: Table, rows: list[int], ignored: set[int]) -> 
         if column not in ignored and len({fold(table.cell(row, column)) for row in rows}) > 1
     ]
     return [column for column in differing if not table.is_numeric(column)] or differing
-
-
-def check_summable(table: Table, rows: list[int], columns: list[int]) -> None:
-    """Totals and overlapping age groups among the parts would be counted twice."""
-    for column in columns:
-        labels = {fold(table.cell(row, column)) for row in rows}
-        wholes = labels & (_WHOLES | ({"a", "t"} if {"m", "f"} & labels else set()))
-        ranges = sorted(filter(None, map(_age_range, labels)))
-        wholes |= {label for (_, end, label), (start, _, _) in zip(ranges, ranges[1:]) if start < end}
-        if wholes:
-            raise DataError(
-                f"column {table.columns[column]!r} has {min(wholes)!r}, which overlaps its other values, "
-                "so a sum would count people twice. Choose the parts with --where"
-            )
-
-
-def _age_range(label: str) -> tuple[int, float, str] | None:
-    found = re.fullmatch(r"([0-9]{1,3}) ?(?:[-–] ?([0-9]{1,3})|\+|plus)", label)
-    return (int(found[1]), float(found[2] or "inf"), label) if found else None

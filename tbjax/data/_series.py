@@ -7,6 +7,7 @@ import numpy as np
 
 from ..core._errors import DataError
 from ..core._times import decimal_years
+from ._who import meaning_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -22,7 +23,7 @@ class Series:
     """One value for each period from `start` to `end`, in time order. NaN is a gap.
 
     `lo` and `hi` are a 95% interval, or None. For a measurement at an instant, `end` equals `start`.
-    `unit` is "count", a rate such as "per_100k", or "unknown". `notes`, `file` and `sha256` say what was read.
+    `unit` is "count", a rate such as "per_100k", "ratio" or "unknown". `notes`, `file` and `sha256` say what was read.
     """
 
     start: Any
@@ -104,6 +105,10 @@ class Series:
         """A rate as counts. A population series is read at the middle of each period."""
         if self.unit == "count":
             return self
+        if meaning_of(self.name) == "ratio":
+            raise DataError(
+                f"{self.name!r} is a ratio, which no population turns into cases or deaths. Choose a count."
+            )
         if self.unit not in PER:
             raise DataError(
                 f"{self.name!r} could be counts or a rate. Say which with --unit count or --unit per_100k "

@@ -8,51 +8,12 @@ from typing import Any
 
 from ..core._errors import DataError, suggest
 from ._containers import Grid
+from ._header import filled, find_header
 from ._numbers import choose_decimal_mark, is_number
-from ._periods import GRAINS, Period, parse_period
+from ._periods import Period, parse_period
 from ._text import fold, show, words
 
-_DATE_WORDS = {
-    "date",
-    "data",
-    "fecha",
-    "tanggal",
-    "datum",
-    "period",
-    "periodo",
-    "periode",
-    "time",
-    "timestamp",
-}
 _HEADER_SEARCH = 200  # rows
-
-
-def time_role(name: Any) -> str | None:
-    """What a column of this name says about time: a grain such as "year", or "date"."""
-    found = words(name)
-    if found in (["t"], ["start"]):
-        return "date"
-    if len(found) > 4 or {"per", "age", "por", "old"} & set(found) or any(word.isdigit() for word in found):
-        return None
-    roles = [
-        GRAINS[word] for word in found if word in GRAINS and (len(word) > 2 or found == [word] == ["yr"])
-    ]
-    return roles[-1] if roles else "date" if _DATE_WORDS & set(found) else None
-
-
-def _filled(row: list[Any]) -> list[Any]:
-    return [cell for cell in row if show(cell)]
-
-
-def _is_text(row: list[Any]) -> bool:
-    return not any(is_number(cell) or (parse_period(cell) or Period("", None)).year for cell in _filled(row))
-
-
-def _is_row_of_periods(row: list[Any]) -> bool:
-    cells = _filled(row)
-    periods = [period for period in map(parse_period, cells) if period]
-    others = sum(is_number(cell) and not parse_period(cell) for cell in cells)
-    return len(periods) > 1 and not others
 
 
 class Table:
@@ -60,26 +21,23 @@ class Table:
 
     def __init__(self, grid: Grid):
         self.grid = grid
-        filled = ((number, row) for number, row in enumerate(grid.rows, 1) if any(map(show, row)))
-        top = list(itertools.islice(filled, _HEADER_SEARCH))
+        numbered = ((number, row) for number, row in enumerate(grid.rows, 1) if any(map(show, row)))
+        top = list(itertools.islice(numbered, _HEADER_SEARCH))
         if len(top) < 2:
             raise DataError("it is not a table: " + ("it has only one line" if top else "it is empty"))
-        first = _find_header([row for _, row in top])
-        header, last = [show(cell) for cell in top[first][1]], first
-        if first + 2 < len(top) and _continues_header(header, top[first + 1][1]):
-            header, last = _merge(header, top[first + 1][1]), first + 1
-        while header and not header[-1]:
-            header.pop()
-        self.titles = [" ".join(map(show, _filled(row))) for _, row in top[:first]]
-        self.header, self.columns = header, _numbered(header)
+        first, last, self.levels = find_header([row for _, row in top])
+        self.titles = [" ".join(map(show, filled(row))) for _, row in top[:first]]
+        self.header = [" ".join(levels) for levels in self.levels]
+        self.columns = _numbered(self.header)
+        self.notes: list[str] = []  # of what was decided about the table as a whole
         self.rows: dict[int, list[Any]] = {}
         self.skipped = collections.Counter({"above the header": first})
-        repeats = {tuple(map(fold, _filled(row))) for _, row in top[first : last + 1]}
+        repeats = {tuple(map(fold, filled(row))) for _, row in top[first : last + 1]}
         openings = {repeat[0] for repeat in repeats}
-        for number, row in itertools.chain(top[last + 1 :], filled):
+        for number, row in itertools.chain(top[last + 1 :], numbered):
             if (
                 fold(next(cell for cell in row if show(cell))) in openings
-                and tuple(map(fold, _filled(row))) in repeats
+                and tuple(map(fold, filled(row))) in repeats
             ):
                 self.skipped["repeated header"] += 1
             else:
@@ -103,7 +61,20 @@ class Table:
             matches = [i for i, column in enumerate(self.columns) if key(column) == key(name)]
             if matches and key(name):
                 return matches[0]
-        return None
+        # Under a heading that spans several columns, each is known by its own.
+        own = [
+            i for i, levels in enumerate(self.levels) if len(levels) > 1 and fold(levels[-1]) == fold(name)
+        ]
+        return own[0] if len(own) == 1 else None
+
+    @functools.cached_property
+    def label_columns(self) -> list[int]:
+        """Those that hold words."""
+        return [
+            column
+            for column, name in enumerate(self.header)
+            if not parse_period(name) and not self.is_numeric(column) and any(map(show, self.cells(column)))
+        ]
 
     def column(self, name: Any) -> int:
         index = self.find(name)
@@ -129,58 +100,6 @@ class Table:
             cell for column in range(len(self.columns)) if column not in times for cell in self.cells(column)
         )
         return choose_decimal_mark(own, rest, self.grid.separator)
-
-
-def _find_header(rows: list[list[Any]]) -> int:
-    widths = [len(_filled(row)) for row in rows]
-    for i, row in enumerate(rows[:-1]):
-        if _is_row_of_periods(row * 2) and not show(row[0]) and _continues_header(row, rows[i + 1]):
-            return i
-        if (
-            _is_row_of_periods(row)
-            and not (i and _is_text(rows[i - 1]) and widths[i - 1] >= widths[i])
-            and _are_headings(row)
-        ):
-            return i
-        if widths[i] > 1 and _is_text(row) and any(map(time_role, row)):
-            below = rows[i + 2] if i + 2 < len(rows) and _continues_header(row, rows[i + 1]) else rows[i + 1]
-            if not _is_text(below) and 2 * widths[i] > max(widths[i + 1 : i + 6]):
-                return i
-    first = next(
-        (i for i, row in enumerate(rows) if not _is_text(row) and 2 * widths[i] > max(widths[i : i + 4]) > 1),
-        None,
-    )
-    if first is None:
-        raise DataError(
-            "it is not a table of numbers over time: no row has both a label or period and a number"
-        )
-    if first == 0:
-        raise DataError("its first row holds numbers. It needs a header row that names the columns")
-    return max(range(first), key=lambda i: (widths[i] * _is_text(rows[i]), i))
-
-
-def _are_headings(row: list[Any]) -> bool:
-    """Years across the top run one way, unlike a year and a count that happens to look like one."""
-    years = [period.year for period in map(parse_period, _filled(row)) if period and period.grain == "year"]
-    steps = [b - a for a, b in itertools.pairwise(years)]
-    return all(0 <= step <= 10 for step in steps) or all(-10 <= step <= 0 for step in steps)
-
-
-def _continues_header(upper: list[Any], lower: list[Any]) -> bool:
-    """A second line, such as Number and Rate under Cases, or quarters under years."""
-    if not _is_text(lower) or any(show(a) and show(b) and time_role(a) for a, b in zip(upper, lower)):
-        return False
-    if _is_row_of_periods(upper * 2):
-        return _is_row_of_periods(lower)
-    return not show(lower[0]) and any(time_role(cell) for cell in upper)
-
-
-def _merge(upper: list[str], lower: list[Any]) -> list[str]:
-    merged, spanning = [], ""
-    for above, below in itertools.zip_longest(upper, map(show, lower), fillvalue=""):
-        spanning = above or spanning
-        merged.append(f"{spanning} {below}".strip() if below else above)
-    return merged
 
 
 def _numbered(header: list[str]) -> list[str]:

@@ -4,11 +4,13 @@ import contextlib
 import functools
 import re
 import unicodedata
+from collections.abc import Iterator
 from typing import Any
 
-TOTAL = re.compile(
-    r"\b(sub|grand )?(total|totals|totale|totaux|totales|totais|jumlah|sum|soma|overall|all years)\b"
-)
+from ..core._errors import DataError
+
+_TOTAL = re.compile(r"\b(sub|grand )?(total|totals|totale|totaux|totales|totais|overall|all years)\b")
+_MAYBE_TOTAL = re.compile(r"\b(jumlah|sum|soma)\b")  # which are also a word for "number", and places
 
 
 @functools.lru_cache(maxsize=65536, typed=True)
@@ -29,6 +31,31 @@ def words(cell: Any) -> list[str]:
     return re.findall(r"[^\W_]+", fold(cell))
 
 
+def name_words(name: Any) -> list[str]:
+    """Also those that are joined by capitals, as in TaxaIncidencia."""
+    return words(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", show(name)))
+
+
+def spaced(name: Any) -> str:
+    return " ".join(name_words(name))
+
+
+def is_total(cell: Any) -> bool:
+    return isinstance(cell, str) and bool(_TOTAL.search(fold(cell)))
+
+
+def may_mean_total(cell: Any) -> bool:
+    return is_total(cell) or (isinstance(cell, str) and bool(_MAYBE_TOTAL.search(fold(cell))))
+
+
+class Quoting(DataError):
+    """An error that quotes cells. `discreet` says the same without them, for a table of patients."""
+
+    def __init__(self, message: str, discreet: str):
+        super().__init__(message)
+        self.discreet = discreet
+
+
 def show(cell: Any) -> str:
     """A cell as text. Spreadsheets hold the year 2020 as 2020.0."""
     return (repr(cell).removesuffix(".0") if isinstance(cell, float) else str(cell)).strip()
@@ -36,3 +63,13 @@ def show(cell: Any) -> str:
 
 def quoted(cell: Any) -> str:
     return repr(show(cell)[:60])
+
+
+@contextlib.contextmanager
+def within(place: Any) -> Iterator[None]:
+    """Put the place in front of any error."""
+    try:
+        yield
+    except DataError as error:
+        text = str(error).rstrip(".")
+        raise DataError(f"{place}: {text}{'' if text.endswith('?') else '.'}") from None

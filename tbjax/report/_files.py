@@ -56,9 +56,9 @@ def csv_text(frame: Any) -> str:
     )
 
 
-def json_text(content: Any) -> str:
+def json_text(content: Any, ascii_only: bool = False) -> str:
     """Strict JSON: a value that is not finite becomes null, and a complex one [real, imaginary]."""
-    text = json.dumps(_plain(content), indent=1, allow_nan=False, ensure_ascii=False)
+    text = json.dumps(_plain(content), indent=1, allow_nan=False, ensure_ascii=ascii_only)
     return (
         re.sub(r'\[\n[^\[\]{}"]*\]', lambda numbers: f"[{' '.join(numbers[0][1:-1].split())}]", text) + "\n"
     )
