@@ -45,7 +45,7 @@ controls = {"detection": tb.Control(1, 4, relative=True), "preventive_treatment"
 
 def cost(run, u):
     """Doubling detection for a year costs 1, as does treating a fifth of recent infections. Both get dearer."""
-    return jnp.trapezoid((u["detection"] - 1) ** 2 + u["preventive_treatment"] ** 2, ts)
+    return jnp.trapezoid((u["detection"] - 1) ** 2 + u["preventive_treatment"] ** 2, run.ts)
 
 
 policy = tb.optimal_control(

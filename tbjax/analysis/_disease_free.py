@@ -14,7 +14,7 @@ from ..core._linalg import matmul
 from ..core._model import Model, require_model
 from ..core._status import Status, eager_failure, first_failure
 from ..core._structure import structure_of
-from ..solve._diagnosis import undefined_flow
+from ..solve._diagnosis import counter_in_a_rate, undefined_flow
 from ._cure import cured
 from ._equilibrium import Equilibrium, equilibrium_at
 from ._newton import decays, follow, newton, tolerance, without_dust
@@ -75,6 +75,8 @@ def raise_on_failure(model: Model, y0: Any, status: jax.Array, headline: str) ->
             if flow.target in model.infected and np.any(flow.rate != 0)
         ]
         reason += f", through {', '.join(leaks)}. Set the rate of such flows to zero to get a threshold"
+    elif failure == Status.NO_STEADY_POPULATION and (counter := counter_in_a_rate(model)):
+        reason = counter
     elif jnp.result_type(float) != np.float64:
         reason = f"{_IN_32_BITS}. If that does not help: {reason}"
     raise EquilibriumError(f"{headline}: {reason}.")

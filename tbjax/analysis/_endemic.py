@@ -15,7 +15,7 @@ from ..core._linalg import eliminate
 from ..core._model import Model
 from ..core._people import known_people
 from ..core._status import Status, eager_failure, first_failure
-from ..solve._diagnosis import undefined_flow
+from ..solve._diagnosis import counter_in_a_rate, undefined_flow
 from ._disease_free import prepare, warn_of_32_bits
 from ._equilibrium import Equilibrium, equilibrium_at
 from ._newton import decays, newton, value_and_jacobian
@@ -38,7 +38,7 @@ def endemic(model: Model, y0: Any = None) -> Equilibrium:
     warn_of_32_bits("endemic")
     result = _endemic(model, y0)
     if failure := eager_failure(result.status):
-        if undefined := undefined_flow(model, y0):
+        if undefined := undefined_flow(model, y0) or counter_in_a_rate(model):
             raise EquilibriumError(f"{model._name} has no endemic state: {undefined}.")
         value, status = r0_and_status(model, y0)
         why = f" R0 is {value:.6g}." if status == Status.OK else ""

@@ -13,7 +13,7 @@ from ..core._errors import EquilibriumError, ModelError, TbjaxWarning
 from ..core._kernel import one_kernel
 from ..core._model import Model
 from ..core._status import Status, is_traced
-from ..solve._diagnosis import undefined_flow
+from ..solve._diagnosis import counter_in_a_rate, undefined_flow
 from ..solve._system import population_scale
 from ._disease_free import disease_free_or_nan, has_infection, prepare, warn_of_32_bits
 from ._endemic import RELAXATION, settle
@@ -77,6 +77,8 @@ def equilibria(model: Model, y0: Any = None) -> Equilibria:
             continuum |= is_new_kind
     if not found and (undefined := undefined_flow(model, y0)):
         raise EquilibriumError(f"{model._name} has no equilibrium: {undefined}.")
+    if len(found) <= len(known) and (counter := counter_in_a_rate(model)):
+        warnings.warn(f"Equilibria may be missing: {counter}.", TbjaxWarning, stacklevel=2)
     if continuum:
         warnings.warn("Some equilibria are not isolated, and are left out.", TbjaxWarning, stacklevel=2)
     return Equilibria(sorted(found, key=lambda e: (float(infected @ e.y), *e.y.tolist())))

@@ -1,15 +1,19 @@
 """Dates as decimal years."""
 
+import contextlib
 import datetime
+import re
 from typing import Any
 
 import numpy as np
 
 from ._errors import ParameterError
 
+_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
+
 
 def decimal_years(times: Any) -> Any:
-    """Python, NumPy or pandas dates as years, with 1 January 2020 as 2020.0. Anything else is left as it is."""
+    """Python, NumPy, pandas or ISO dates as years, with 1 January 2020 as 2020.0. Anything else is left as it is."""
     try:
         array = np.asarray(times)
     except (TypeError, ValueError):  # traced, or ragged
@@ -22,6 +26,9 @@ def decimal_years(times: Any) -> Any:
         array = np.array([_on_the_wall_clock(date) for date in array.flat], "datetime64[us]").reshape(
             array.shape
         )
+    if array.dtype.kind in "UO" and array.size and all(_ISO_DATE.fullmatch(str(item)) for item in array.flat):
+        with contextlib.suppress(ValueError):
+            array = array.astype(str).astype("datetime64[D]")
     if array.dtype.kind != "M":
         return times
     years = array.astype("datetime64[Y]")

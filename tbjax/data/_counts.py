@@ -19,7 +19,7 @@ from ._table import Table
 from ._tally import Tally
 from ._text import Quoting, fold, quoted, show
 from ._totals import parts_to_add
-from ._units import Context, guess_unit, multiplier, names_a_rate
+from ._units import Context, guess_unit, multiplier, names_a_count, names_a_rate
 from ._values import Reader
 
 Groups = dict[Span, list[Entry]]
@@ -167,15 +167,14 @@ def _context(table: Table, shape: Shape, entries: list[Entry]) -> Context:
         )
         return Context(shape.name, shared, [], table.titles, measures <= 1)
     subheadings = list({shape.subheadings[entry.column] for entry in entries})
-    corner = [name for column, name in enumerate(table.header) if column < min(shape.subheadings)]
+    corner = [name for column, name in enumerate(table.header) if column not in shape.subheadings]
     name = subheadings[0] if len(subheadings) == 1 and subheadings[0] else ""
-    return Context(
-        name or (shape.name if shape.name not in shared else ""),
-        shared,
-        corner * (not name),
-        table.titles,
-        not name,
+    # Beside other measures, the corner's unit may be theirs.
+    is_only_measure = len(set(shape.subheadings.values())) == 1 or not (
+        names_a_count(name) or names_a_rate(name)
     )
+    name = name or (shape.name if shape.name not in shared else "")
+    return Context(name, shared, corner * is_only_measure, table.titles, is_only_measure)
 
 
 def _refuse_to_add_rates(

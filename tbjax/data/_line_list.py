@@ -110,7 +110,7 @@ class _Grid(NamedTuple):
 
     density: float  # the share of combinations that have a row
     repeats_unevenly: bool
-    is_full: bool  # nearly every combination has one row, and none has more
+    is_full: bool  # most combinations have one row, and none has more
 
 
 def _as_a_grid(table: Table, periods: dict[int, Period], columns: list[int]) -> _Grid:
@@ -119,7 +119,7 @@ def _as_a_grid(table: Table, periods: dict[int, Period], columns: list[int]) -> 
     repeated = sum(count > 1 for count in counts.values())
     density = len(counts) / max(len(set(periods.values())) * len(set(keys.values())), 1)
     is_uneven = repeated > max(0.05 * len(counts), 1) and len(set(counts.values())) > 1
-    return _Grid(density, is_uneven, not repeated and density >= 0.9)
+    return _Grid(density, is_uneven, not repeated and density >= 0.6)
 
 
 def _is_scattered(periods: Sequence[Period]) -> bool:

@@ -11,7 +11,7 @@ from ._periods import parse_period
 from ._shapes import Entry, Shape, period_columns
 from ._spans import Span
 from ._table import Table
-from ._text import fold, show
+from ._text import fold
 from ._time_words import PARTS_A_YEAR, time_role
 
 Parts = tuple[
@@ -72,12 +72,14 @@ def _short_of_rows(table: Table, column: int, years: Mapping[Span, list[Entry]])
 
 def _named_parts(cells: Mapping[Span, list[Any]], role: str | None) -> Parts | None:
     numbers, grains = collections.defaultdict(set), set()
+    slips = sum(map(len, cells.values())) // 5  # a few cells may be totals, or mistyped
     for span, own in cells.items():
-        for cell in filter(show, own):
-            if (part := _part_of(cell, role)) is None:
+        for cell in own:
+            if (part := _part_of(cell, role)) is not None:
+                grains.add(part[0])
+                numbers[span].add(part[1])
+            elif (slips := slips - 1) < 0:
                 return None
-            grains.add(part[0])
-            numbers[span].add(part[1])
     if len(grains) != 1 or max(map(len, numbers.values())) < 2:
         return None  # one date a year only says when it was reported
     grain = grains.pop()
@@ -122,18 +124,18 @@ def _short_of_columns(
     for columns in (
         [named] if len(named) > 1 else [c for c in beside if c[0] >= 0 and c[-1] < len(table.columns)]
     ):
-        found, adds_up, has_whole_year = {}, True, False
+        found, has_whole_year = {}, False
         for span, entries in years.items():
             parts = [[number(entry.row, column) for column in columns] for entry in entries]
             sums = [sum(x for x in column if x == x) for column in zip(*parts)]
-            stated = sum(number(entry.row, value) for entry in entries)
-            adds_up &= stated != stated or math.isclose(sum(sums), stated)
+            if not math.isclose(sum(sums), sum(number(entry.row, value) for entry in entries)):
+                continue
             has_whole_year |= all(sums)
             blank = [all(x != x for x in column) for column in zip(*parts)]
             if lacking := _lacking(sums, blank, [fold(table.cell(entries[0].row, c)) for c in columns]):
                 found[span] = f"only {len(columns) - lacking} of its {len(columns)} parts"
         # Columns that are not named as periods must show themselves as parts in some whole year.
-        if adds_up and (columns is named or has_whole_year):
+        if columns is named or has_whole_year:
             return found
     return {}
 

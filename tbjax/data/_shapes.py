@@ -99,6 +99,12 @@ def wide_shape(table: Table, rows: list[int], choices: Choices) -> Shape:
         [column for column in table.label_columns if column not in headings],
         time_names(table, choices),
     )
+    for column in range(min(headings), max(headings)):
+        if not table.header[column] and any(is_number(table.cell(row, column)) for row in rows):
+            raise DataError(
+                f"column {column + 1} has numbers but no heading, and may be part of the period before it. "
+                "Put the lines of the header next to each other, or name every column"
+            )
     chosen = [column for column, (_, rest) in headings.items() if value and words(rest) == words(value)]
     periods = {column: headings[column][0] for column in chosen or headings}
     yearless = any(period.year is None for period in periods.values())

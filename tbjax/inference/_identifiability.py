@@ -8,6 +8,8 @@ from scipy.sparse import csgraph
 from ._laplace import Laplace
 from ._setup import Setup
 
+_MOST_BEND = 0.75  # in standard deviations, at the end of an interval
+
 
 class Quantities(NamedTuple):
     """The model's unknowns as rows over `x`. A trend is stood for by its mean level."""
@@ -138,7 +140,7 @@ def poor_approximation(setup: Setup, laplace: Laplace, bent: np.ndarray, rises: 
     # The intervals are the straight Gaussian's, so they are also off if the ridge bends away from their ends.
     reached = np.abs(((bent - laplace.mode).reshape(2, *rows.shape) * rows).sum(-1)) / spreads
     rises = rises.reshape(2, -1)
-    sound = ((rises > 1) & (rises < 4) & (np.abs(reached - 2) < 0.5)).all(0)
+    sound = ((rises > 1) & (rises < 4) & (np.abs(reached - 2) < _MOST_BEND)).all(0)
     if sound.all():
         return []
     flagged = _listed([name for name, good in zip(names, sound) if not good])

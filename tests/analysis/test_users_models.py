@@ -202,6 +202,20 @@ def test_a_counter_is_left_out():
     np.testing.assert_allclose(tb.continuation(model, "beta", (0, 1)).branches[1].ys[-1], [500, 500, 1e12])
 
 
+def test_a_counter_inside_the_total_is_named():
+    def flows(p, y):
+        deaths = [tb.Flow("death", name, "Total", y[name]) for name in "SI"]
+        return [
+            tb.Flow("birth", None, "S", 20.0),
+            tb.Infection("infection", "S", "I", 3 * y.S * y.I / y.N),
+            *deaths,
+        ]
+
+    for verb in (tb.r0, tb.endemic, tb.equilibria):
+        with pytest.raises((tb.EquilibriumError, tb.TbjaxWarning), match="nothing leaves Total"):
+            verb(model_of({"S": 990, "I": 10, "Total": 0}, flows, ("I",)))
+
+
 def two_ages(share, migration=False):
     def flows(p, y):
         moves = [

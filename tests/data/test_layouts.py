@@ -101,6 +101,7 @@ def test_a_doubtful_total_stops_the_sum(read, rows):
             [72],
         ),
         ("year,cases|2018,465|2019,215", {"year": 2019}, [215]),
+        ("n,Year,Region|747,2016,North|853,2017|750,2016,South", {"country": "North"}, [747, 853]),
         ("Year,No.|2018,465|2019,215", {}, [465, 215]),
         (
             "year,area,Liczba|" + "|".join(f"{2016 + i // 4},{'ABCD'[i % 4]},{100 + i}" for i in range(8)),
@@ -145,6 +146,7 @@ def test_weeks_and_quarters_are_not_months(read, heading, label, parts, options,
     [
         ("Rok,Tydzień,n|2019,1,5|2019,5,6", {"time": "Rok,Tydzień"}, "months or weeks.*--by", {"by": "week"}),
         ("Miesiąc,n|1,5|7,6", {"year": 2019}, "months or weeks.*--by", {"by": "month"}),
+        ("Area,2018,,2019,|a title|,M,F,M,F|A,1,2,3,4", {"sum": True}, "no heading", None),
         ("year,n|2018,5", {"year": 2019}, "--years", {"year": 2018}),
         ("month,n|Nov,1|Dec,2|Jan,3|Feb,4", {"year": 2019}, "turn of a year", None),
         (
@@ -192,6 +194,7 @@ def test_a_part_of_a_year_is_not_a_year(read, text, options):
     ("text", "unit"),
     [
         ("TB (per 100 000),2016,2017|Peru,63,94", "per_100k"),
+        ("2017,2016,TB (per 100 000)|94,63,Peru", "per_100k"),
         ("Year,Unit,Value|2016,Rate per 100 000,13", "per_100k"),
         ("Ano,TaxaIncidencia|2016,41.7", "per_100k"),
         ("Jahr;Inzidenz|2016;4,3", "unknown"),
@@ -263,9 +266,10 @@ def test_messages_about_a_line_list_quote_no_row(read, change, options):
 
 def test_a_line_list_with_two_dates_needs_one_named(read):
     text = "id,born,notified|1,1950-02-03,2020-01-02|2,1961-05-06,2020-01-02|3,1990-01-09,2020-02-11"
+    text += "|4,1991-07-19,2020-02-11|5,1945-11-30,2020-02-27"
     with pytest.raises(tb.DataError, match="several dates.*--time"):
         read(text)
-    assert read(text, time="notified").value.tolist() == [2, 1]
+    assert read(text, time="notified").value.tolist() == [2, 3]
 
 
 @pytest.mark.parametrize(

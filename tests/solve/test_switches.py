@@ -185,6 +185,7 @@ DAYS = ["2019-01-01", "2020-01-01", "2020-07-02"]
 @pytest.mark.parametrize(
     "dates",
     [
+        DAYS,
         np.array(DAYS, "datetime64[D]"),
         pd.Series(pd.to_datetime(DAYS)),
         pd.to_datetime(DAYS).tz_localize("Asia/Jakarta"),
