@@ -133,7 +133,8 @@ def poor_approximation(setup: Setup, laplace: Laplace, bent: np.ndarray, rises: 
     remedy = "Check it with a profile or with NUTS."
     if not laplace.exact:
         return [
-            f"The Hessian is not positive definite, so the Laplace approximation is poor and only a guide. {remedy}"
+            "The Hessian is not positive definite, or a switch leaves it unknown, so the Laplace approximation is "
+            f"poor and only a guide. {remedy}"
         ]
     names, rows, _ = quantities(setup)
     spreads = np.sqrt(np.diag(rows @ laplace.covariance @ rows.T))

@@ -59,10 +59,11 @@ def undefined_flow(model: Model, y: Any) -> str:
 def counter_in_a_rate(model: Model) -> str:
     """What is wrong, if a compartment fills without end and yet some rate reads it."""
     structure = structure_of(model)
-    is_supplied = any(flow.source is None for flow in structure.flows)
-    sinks = {flow.target for flow in structure.flows} - {flow.source for flow in structure.flows}
+    entered = {flow.target for flow in structure.flows if flow.source is None}
+    supplied = {name for family in structure.families if entered.intersection(family) for name in family}
+    sinks = supplied - {flow.source for flow in structure.flows}
     for flow, reads in zip(structure.flows, structure.reads):
-        for name in sorted(reads & sinks) if is_supplied and model.nonnegative and flow.source else ():
+        for name in sorted(reads & sinks) if flow.source else ():
             return (
                 f"nothing leaves {name}, and yet flow {flow._label} reads it, perhaps through N. "
                 f"If {name} only counts, add up the other compartments in place of N"
