@@ -65,7 +65,7 @@ def test_end_tb_probabilities(fit):
     worse = [tb.Change("reactivation", 2016, multiply=100)]
     with pytest.warns(tb.TbjaxWarning, match="data end in 1974"):
         projection = tb.project(fit, 2035, [tb.Scenario(cure, "cure"), tb.Scenario(worse, "worse")])
-    assert [list(projection.probabilities(name).values()) for name in ("cure", "worse")] == [[1] * 3, [0] * 3]
+    assert [list(projection.probabilities(name).values()) for name in ("cure", "worse")] == [[1] * 4, [0] * 4]
     assert "End TB target" in tb.plot(projection)[0].get_legend_handles_labels()[1]
 
 
