@@ -32,7 +32,9 @@ def decimal_years(times: Any) -> Any:
     if array.dtype.kind != "M":
         return times
     years = array.astype("datetime64[Y]")
-    now, first, following = (date.astype("datetime64[us]") for date in (array, years, years + 1))
+    now, first, following = (
+        date.astype("datetime64[us]") for date in (array, years, years + np.timedelta64(1, "Y"))
+    )
     return 1970 + years.astype(float) + (now - first) / (following - first)
 
 

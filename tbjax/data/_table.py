@@ -83,9 +83,8 @@ class Table:
         return index
 
     def _is_numeric(self, column: int) -> bool:
-        sample = list(
-            itertools.islice((cell for cell in self.cells(column) if any(map(str.isdigit, show(cell)))), 200)
-        )
+        cells = (row[column] for row in self.rows.values() if column < len(row) and row[column] != "")
+        sample = list(itertools.islice((cell for cell in cells if any(map(str.isdigit, show(cell)))), 200))
         return sum(map(is_number, sample)) >= max(len(sample) / 2, 1)
 
     def _index(self, column: int) -> dict[str, list[int]]:

@@ -93,7 +93,10 @@ def _underflow(model: Model, run: Run) -> str:
     """What to say if the infection fell below all floating-point numbers, at a time when it could grow again."""
     if is_traced(run.ys) or not (model.infected and model.nonnegative):
         return ""
-    ys, infected = np.asarray(run.ys), model._layout.indices(model.infected)
+    ys = np.asarray(run.ys)
+    if ys.min() > 1e-20:  # the usual case, which must cost nothing
+        return ""
+    infected = model._layout.indices(model.infected)
     present = np.abs(ys[:, infected]).max(1) > 1e6 * smallest_followed(ys.dtype)
     lost = np.flatnonzero(~present & np.logical_or.accumulate(present))
     if not len(lost) or np.isnan(ys).any():

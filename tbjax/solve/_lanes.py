@@ -73,8 +73,8 @@ def solve_in_lanes(
         point, slope, error = try_step(equations, carry.t, carry.point, carry.slope, dt, stop)
 
         size = lax.stop_gradient(dt)
-        ratios = tolerance.ratios(error, carry.point, point, factor=size.astype(point.y.dtype))
-        squared: Any = sum(map(sum_of_squares, jax.tree.leaves(ratios)))
+        ratios = tolerance.ratios(error, carry.point, point)
+        squared = size**2 * sum(map(sum_of_squares, jax.tree.leaves(ratios)))
         if switches:
             times = carry.t, just_before(stop, carry.t + dt, dt)
             point, overshoot = switches.amend(*times, carry.point, point)

@@ -11,8 +11,6 @@ from ..core._status import Status, first_failure
 from ..core._structure import structure_of
 from ._system import OVERFLOW, Point, Problem, Settings, Solution, is_valid, population_scale
 
-_BELOW_ATOL = 1e-6  # the relative error still asked of an infection that is below a user's own atol
-
 
 def smallest_followed(dtype: Any) -> float:
     """Just above where numbers underflow."""
@@ -20,7 +18,7 @@ def smallest_followed(dtype: Any) -> float:
 
 
 class Tolerance:
-    """A compartment that can grow back keeps its relative accuracy however low it falls.
+    """A compartment that can grow back keeps a relative accuracy however low it falls.
 
     The depth of a trough sets the date of the next wave, so no absolute tolerance is small enough for it.
     """
@@ -34,32 +32,32 @@ class Tolerance:
         def members(names: Any) -> np.ndarray:
             return np.isin(np.arange(layout.size), layout.indices(names)).reshape(-1, *lanes)
 
-        self.followed: Any = members(structure.can_rebound if model.nonnegative else ())
+        followed: Any = members(structure.can_rebound if model.nonnegative else ())
         scale = population_scale(y0)
         if families != [layout.names]:
             # Each family has its own unit. The smallest sets the tolerance, and an empty one has none to go by.
             for family in map(members, families):
                 total = (y0 * family).sum(0)
                 scale = jnp.where(total > 0, jnp.minimum(total, scale), scale)
-                self.followed = self.followed | (family & (total == 0))
+                followed = followed | (family & (total == 0))
         smallest = jnp.where(y0 != 0, jnp.abs(y0), jnp.inf).min(0)
         usual = self.rtol * jnp.clip(smallest, 1e-20 * scale, 1e-9 * scale)
         self.atol = usual if settings.atol is None else jnp.full_like(scale, settings.atol)
-        self._is_given = settings.atol is not None
+        self._floor = jnp.where(followed, smallest_followed(y0.dtype), self.atol)
+        self._in_a_trough = jnp.minimum(
+            100 * self.rtol, 1e-4
+        )  # looser, since most infections that fall so low die out
 
-    def ratios(self, error: Point, old: Point, new: Point, factor: Any = 1.0) -> Point:
-        """`factor` times each error, as a share of what is allowed."""
+    def ratios(self, error: Point, old: Point, new: Point) -> Point:
+        """Each error as a share of what is allowed."""
         error, old, new = lax.stop_gradient((error, old, new))
         sizes = jax.tree.map(lambda a, b: jnp.maximum(jnp.abs(a), jnp.abs(b)), old, new)
-        lowest: Any = smallest_followed(old.y.dtype)
-        if self._is_given:
-            lowest += jnp.minimum(self.atol, _BELOW_ATOL * sizes.y)
+        floor = jnp.minimum(self.atol, self._floor + self._in_a_trough * sizes.y)
         # The first step from an empty compartment has no size to be relative to.
-        floor = jnp.where(self.followed & (old.y != 0), lowest, self.atol)
-        floors = Point(floor, self.atol, None if old.probe is None else self.atol)
-        return jax.tree.map(
-            lambda e, floor, size: factor * e / (floor + self.rtol * size), error, floors, sizes
+        floors = Point(
+            jnp.where(old.y == 0, self.atol, floor), self.atol, None if old.probe is None else self.atol
         )
+        return jax.tree.map(lambda e, floor, size: e / (floor + self.rtol * size), error, floors, sizes)
 
 
 def judge(problem: Problem, settings: Settings, solution: Solution, finished: jax.Array) -> jax.Array:

@@ -109,7 +109,7 @@ def two_waves(gamma):
 
 @pytest.mark.parametrize(
     ("solve", "options", "error"),
-    [(tb.simulate, {}, 1e-4), (by_ensemble, {}, 1e-4), (by_ensemble, {"atol": 1e-6}, 1e-2)],
+    [(tb.simulate, {}, 1e-4), (by_ensemble, {}, 1e-4), (by_ensemble, {"atol": 1e-6}, 1e-4)],
 )
 def test_a_trough_of_a_hundred_decades(solve, options, error):
     def in_logs(t, z):
