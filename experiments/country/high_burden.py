@@ -50,8 +50,20 @@ if __name__ == "__main__":
     fatality = figures[figures.quantity == "untreated_fatality"].groupby("iso3")["median"].last()
     print(f"untreated fatality: {fatality.min():.2f} to {fatality.max():.2f}")
     print(f"  outside 0.28 to 0.53 in {fatality[~fatality.between(0.28, 0.53)].round(2).to_dict()}")
-    infected = beside(figures, "share_infected", table("latent_infection_2014.csv")).set_index("iso3")
-    print(infected.loc[["KEN", "PHL", "VNM", "ZAF"], ["median", "share_infected"]].round(2))
+    lifelong, viable = (table(f"{kind}_infection*.csv") for kind in ("latent", "viable"))
+    infected = beside(figures, "share_infected", lifelong.merge(viable)).set_index("iso3")
+    inside = infected["median"].between(infected.share_viable, infected.share_infected)
+    print(f"share infected: between the two estimates in {inside.sum()} of {len(inside)}")
+    shown = ~inside | infected.index.isin(["KEN", "PHL", "VNM", "ZAF"])
+    print(infected.loc[shown, ["median", "lo", "hi", "share_viable", "share_infected"]].round(2))
+    tuberculin = table("tuberculin_surveys.csv").assign(year=lambda rows: rows.year.astype(int))
+    risks = beside(figures, "annual_risk_of_infection", tuberculin)
+    ratios = 100 * risks["median"] / risks.ari_percent
+    print(
+        f"annual risk over {len(ratios)} tuberculin surveys:", ratios.quantile([0.5, 0, 1]).round(2).tolist()
+    )
+    recent = figures.query("quantity == 'share_recent' and year == 2024")["median"]
+    print(f"share from recent infection: {recent.min():.2f} to {recent.max():.2f}")
     print(
         pd.read_csv("output/high_burden/summary.csv").message.str.contains("chains disagree").sum(),
         "have chains that disagree",

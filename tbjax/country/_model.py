@@ -35,6 +35,7 @@ def country_model(model: Model, tables: CountryTables) -> Model:
     ]
     model = model.replace(
         band_sizes=PiecewiseLinear(_PERIODS + 0.5, people.bands[_PERIODS - YEARS[0]]),
+        run_in=Steps([YEARS[0] + 1], [1.0, 0.0]),
         births=_steps(people.births),
         mu=_steps(mu),
         hiv_infection=_steps(hiv.infection),

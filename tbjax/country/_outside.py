@@ -70,6 +70,10 @@ def disagreements(figures: pd.DataFrame, outside: pd.DataFrame) -> list[str]:
     above = both.lo > np.fmax(both.hi_outside, both.value * (1 + slack))
     below = both.hi < np.fmin(both.lo_outside, both.value * (1 - slack))
     both["side"] = above.astype(int) - below.astype(int)
+    # Its interval spans the structures, and would meet almost anything. So two estimates bound its median instead.
+    infected = both[both.quantity == "share_infected"]
+    bounded = infected[infected.groupby("year").source.transform("nunique") > 1]
+    both.loc[bounded.index, "side"] = np.sign(bounded["median"] - bounded.value).astype(int)
     found = []
     for (quantity, source), rows in both.groupby(["quantity", "source"], sort=False):
         apart = rows.side != 0

@@ -14,6 +14,7 @@ from ..inference.problem._trend import Trend
 from ..inference.problem._unknowns import Prior
 from ..inference.problem.targets._observations import checked_targets
 from ..inference.problem.targets._target import Target
+from ..models._country import LATENCY, Country
 from ..solve.integration._problem import Settings
 from ._demography import YEARS, cases_aged
 from ._model import country_model, notifications
@@ -24,9 +25,9 @@ _WITHOUT_HIV, _WITH_HIV = ("0-4", "5-14", "15+"), ("hiv", "art")
 # By name: WHO's column, the flow and its groups, and bounds on the sd of the log. The lower allows for the model's
 # own error, as some of WHO's intervals are a few percent wide. The upper keeps deaths from setting the incidence.
 ESTIMATES = {
-    "incidence": ("e_inc_num", "incidence", _WITHOUT_HIV + _WITH_HIV, (0.1, 0.2)),
+    "incidence": ("e_inc_num", "incidence", _WITHOUT_HIV + _WITH_HIV, (0.1, 0.13)),
     "incidence_hiv": ("e_inc_tbhiv_num", "incidence", _WITH_HIV, (0.35, 1.0)),
-    "tb_deaths_without_hiv": ("e_mort_exc_tbhiv_num", "tb_death", _WITHOUT_HIV, (0.2, 1.0)),
+    "tb_deaths_without_hiv": ("e_mort_exc_tbhiv_num", "tb_death", _WITHOUT_HIV, (0.35, 1.0)),
     "tb_deaths_hiv": ("e_mort_tbhiv_num", "tb_death", _WITH_HIV, (0.5, 1.0)),
 }
 _CORRELATION = 0.93  # of the errors in neighbouring years of one estimate
@@ -46,8 +47,15 @@ def country_setup(model: Model, fixed: Collection[str], tables: CountryTables) -
     model = country_model(model, tables).replace(**{name: model.parameters[name] for name in kept})
     targets = checked_targets(model, _targets(tables))
     free = _free(model, float(tables.years[0]), float(tables.years[-1] + 1))
-    free = {name: prior for name, prior in free.items() if name not in fixed}
+    held = {*fixed, "fast_latency"} if _has_chosen_latency(model, fixed) else fixed
+    free = {name: prior for name, prior in free.items() if name not in held}
     return make_setup(model, targets, free, None, None, YEARS[0], _RTOL, Settings(max_steps=3000))
+
+
+def _has_chosen_latency(model: Model, fixed: Collection[str]) -> bool:
+    """By a preset or by hand. `fast_latency` must then not move the rates."""
+    usual = Country().parameters
+    return any(name in fixed or not np.array_equal(model.parameters[name], usual[name]) for name in LATENCY)
 
 
 def _yearly(tables: CountryTables, kind: str, column: str, unit: str = "count") -> Series:

@@ -22,6 +22,14 @@ AGEING = UNDER_5 / 5 + SCHOOL_AGE / 10
 ONWARDS = np.eye(len(GROUPS), k=1)  # each group leads to the next
 AIDS_DEATHS_ON_ART = 0.15  # relative to those without it; an assumption
 
+# Adults' rates after Menzies et al. (2018), and after Ragonnet et al. (2017).
+LATENCY = {"progression": (0.0826, 0.099), "stabilisation": (0.872, 1.97), "reactivation": (0.000594, 0.0012)}
+_CHILDRENS_LATENCY = {
+    "progression": (2.41, 0.99),
+    "stabilisation": (4.38, 4.38),
+    "reactivation": (0.0, 0.0023),
+}
+
 _MIGRATION_LAG = 0.5  # years in which migration would close the gap to `band_sizes`
 _DEFAULT_BANDS = (10_000.0, 19_000.0, 71_000.0)
 _BY_AGE = (
@@ -48,6 +56,10 @@ def starting_sizes(bands: ArrayLike, incidence: float) -> dict[str, Float[np.nda
     return {name: np.append(share * bands, [0.0, 0.0]) for name, share in shares.items()}
 
 
+def _by_age(name: str, is_fast: bool = False) -> tuple[float, ...]:
+    return *_CHILDRENS_LATENCY[name], *[LATENCY[name][is_fast]] * 3
+
+
 def _by_hiv(without: jax.Array | float, untreated: jax.Array, left_on_art: jax.Array) -> jax.Array:
     return without + (untreated - without) * (UNTREATED_HIV + left_on_art * ON_ART)
 
@@ -72,18 +84,15 @@ class Country(BuiltIn):
         "default": Preset("adults' latency after Menzies et al. (2018), as in WHO's dynamic model"),
         "fast_latency": Preset(
             "adults' latency after Ragonnet et al. (2017), as in the AuTuMN model",
-            {
-                "progression": (2.41, 0.99, *[0.099] * 3),
-                "stabilisation": (4.38, 4.38, *[1.97] * 3),
-                "reactivation": (0.0, 0.0023, *[0.0012] * 3),
-            },
+            {name: _by_age(name, is_fast=True) for name in LATENCY},
         ),
     }
     limits = (
         "Adults are one age band, and sexes, places and risk groups are not told apart. Children have no HIV.",
         "HIV and rifampicin resistance are inputs. The model cannot say how either spreads.",
         "WHO's incidence is itself an estimate, often made from the same surveys and notifications.",
-        "Fits cannot tell latency structures apart, but the effects of interventions differ. Try both presets.",
+        "A fit takes it to be right within about a quarter, though WHO's interval is often wider. Effects scale with it.",
+        "Data barely tell how fast latency is, or how many clear an infection. The intervals span the published views.",
     )
     _fit_hints = FitHints(dalys={"tb_death": "years_lost", "I": "disability"})
 
@@ -99,6 +108,12 @@ class Country(BuiltIn):
         "[i, j]: contacts of a person in age band i with band j, over all those of an adult",
         source=_INPUT,
     )
+    child_exposure: jax.Array = rate(
+        1.0,
+        "multiplies children's risk of infection, as they meet few of the men who have most TB",
+        prior=(0.12, 1.2),
+        source="Dodd et al. (2016) find adults infected 1.5 to 6 times as often; widened",
+    )
     infectiousness: jax.Array = rate(
         (0.01, 0.27, 1.0, 0.7, 0.85),
         "relative to an adult's",
@@ -108,19 +123,25 @@ class Country(BuiltIn):
         0.8, "that of A relative to I", prior=(0.5, 0.95), source="as in tbmod, after Emery et al. (2023)"
     )
     progression: jax.Array = rate(
-        (2.41, 0.99, *[0.0826] * 3),
+        _by_age("progression"),
         "early latency to disease with symptoms",
         unit="per year",
         source=_BY_AGE,
     )
     stabilisation: jax.Array = rate(
-        (4.38, 4.38, *[0.872] * 3), "early to late latency", unit="per year", source=_BY_AGE
+        _by_age("stabilisation"), "early to late latency", unit="per year", source=_BY_AGE
     )
     reactivation: jax.Array = rate(
-        (0.0, 0.0023, *[0.000594] * 3),
+        _by_age("reactivation"),
         "late latency to disease with symptoms",
         unit="per year",
         source=_BY_AGE,
+    )
+    fast_latency: jax.Array = fraction(
+        0.0,
+        "moves adults' three rates from those of Menzies et al. (0) to those of Ragonnet et al. (1)",
+        prior=(0.025, 0.975),
+        source="assumption: either may be right",
     )
     progression_factor: jax.Array = rate(
         1.0,
@@ -131,8 +152,8 @@ class Country(BuiltIn):
     child_factor: jax.Array = rate(
         0.35,
         "multiplies them again in children",
-        prior=(0.08, 1.5),
-        source="assumption: WHO has fewer cases in children than the rates of traced contacts give",
+        prior=(0.3, 1.1),
+        source="about the risk of 19% under age 5 in Martinez et al. (2020); the interval is an assumption",
     )
     clearance: jax.Array = rate(
         0.033,
@@ -140,6 +161,18 @@ class Country(BuiltIn):
         prior=(0.025, 0.047),
         unit="per year",
         source="Emery et al. (2021)",
+    )
+    early_clearance: jax.Array = fraction(
+        0.0,
+        "share who are rid of the infection as they leave E or P",
+        prior=(0.1, 0.95),
+        source="from few, as in Emery et al. (2021), to nearly all, as in Horton et al. (2022)",
+    )
+    run_in: jax.Array = rate(
+        0.0,
+        "1 for a year takes that share out of L and R, whose first sizes do not allow for it",
+        unit="per year",
+        source="assumption; `tbjax country` sets it in the model's first year",
     )
     reinfection: jax.Array = fraction(
         0.21, "relative risk in late latency", prior=(0.14, 0.30), source="Andrews et al. (2012)"
@@ -178,7 +211,7 @@ class Country(BuiltIn):
         source="WHO's incidence over symptomatic prevalence in 33 surveys",
     )
     reported: jax.Array = fraction(
-        0.75, "share of those treatments that are notified", prior=(0.35, 0.95), source="assumption"
+        0.75, "share of those treatments that are notified", prior=(0.3, 0.98), source="assumption"
     )
     treatment_end: jax.Array = rate(
         2.0, "1 / duration of treatment", unit="per year", source="the six-month regimen"
@@ -214,6 +247,12 @@ class Country(BuiltIn):
         prior=(5.0, 60.0),
         source="assumption",
     )
+    hiv_reactivation: jax.Array = rate(
+        1.0,
+        "multiplies reactivation again with HIV",
+        prior=(1.5, 10.0),
+        source="assumption: about 5% of the infected fall ill each year without ART",
+    )
     art_factor: jax.Array = fraction(
         0.35,
         "share of HIV's effect on the course of TB left on ART",
@@ -226,7 +265,13 @@ class Country(BuiltIn):
         source="from WHO's fatality of 0.49 to 0.62 on ART",
     )
     hiv_pace: jax.Array = rate(
-        2.0, "multiplies onset and detection with untreated HIV", prior=(1.0, 3.0), source="assumption"
+        2.0, "multiplies onset and detection with untreated HIV", prior=(1.5, 4.0), source="assumption"
+    )
+    art_pace: jax.Array = rate(
+        1.0,
+        "multiplies them again on ART, whose clinics look for TB",
+        prior=(1.1, 2.5),
+        source="assumption: with HIV, disease lasts under half as long, on ART or not",
     )
     hiv_tb_mortality: jax.Array = rate(
         0.6,
@@ -291,7 +336,7 @@ class Country(BuiltIn):
 
     @output
     def share_infected(self, y: State) -> jax.Array:
-        """Of everyone, those who carry an infection or have had disease.
+        """Of everyone, those who carry an infection, before disease or after it.
 
         Args:
             y: The state.
@@ -310,6 +355,10 @@ class Country(BuiltIn):
     def _hiv_factor(self, untreated: jax.Array) -> jax.Array:
         return _by_hiv(1.0, untreated, self.art_factor)
 
+    def _pace(self) -> jax.Array:
+        """Of onset and detection, against that without HIV."""
+        return self._hiv_factor(self.hiv_pace) * (1 + (self.art_pace - 1) * ON_ART)
+
     def _deaths_by_hiv(self, without: jax.Array, untreated: jax.Array) -> jax.Array:
         """On treatment."""
         on_art = self.art_death_factor + self.pooled_hiv_deaths * (1 - self.art_death_factor)
@@ -319,12 +368,20 @@ class Country(BuiltIn):
         infectious = self.infectiousness * (y.I + self.asymptomatic_infectiousness * y.A)
         by_band = self.contact @ ((BAND_OF.T @ infectious) / (BAND_OF.T @ y.N))
         bcg = 1 - self.bcg_coverage * self.bcg_against_infection * UNDER_5
-        return self.beta * bcg * (BAND_OF @ by_band)
+        return self.beta * bcg * (ADULTS + self.child_exposure * CHILDREN) * (BAND_OF @ by_band)
 
     def _before_disease(self, y: State, copy: str = "", risk: jax.Array | float = 1.0) -> list[Flow]:
         """The flows from S, E, L and R, or from their `copy`, whose `risk` of disease is another."""
         S, E, L, R = (name + copy for name in "SELR")
-        force, onset = self._force(y), self.onset * self._hiv_factor(self.hiv_pace)
+        force, onset = self._force(y), self.onset * self._pace()
+        progression, stabilisation, reactivation = (
+            getattr(self, name) * (fast / slow) ** (self.fast_latency * ADULTS)
+            for name, (slow, fast) in LATENCY.items()
+        )
+        # Published late risks are of all who were once infected, and so are higher in those who still are.
+        kept = 1 - self.early_clearance
+        reactivation *= (1 + (self.hiv_reactivation - 1) * WITH_HIV) / kept
+        cleared_before = -self.run_in * jnp.log(kept)
         bcg = 1 - self.bcg_coverage * self.bcg_against_progression * UNDER_5
         # Published rates end in disease with symptoms, which only some of A reach.
         into_a = risk * self._hiv_factor(self.hiv_progression) * (onset + self.asymptomatic_cure) / onset
@@ -333,19 +390,20 @@ class Country(BuiltIn):
             Infection("infection", S, E, force * y[S]),
             Infection("reinfection", L, E, self.reinfection * force * y[L], "infection"),
             Infection("reinfection", R, E, self.reinfection_after_disease * force * y[R], "infection"),
-            Flow("stabilisation", E, L, self.stabilisation * y[E]),
-            Flow("progression", E, "A", factor * bcg * self.progression * y[E]),
-            Flow("reactivation", L, "A", factor * self.reactivation * y[L]),
-            Flow("relapse", R, "A", into_a * self.late_relapse * y[R]),
-            Flow("clearance", L, S, self.clearance * y[L]),
+            Flow("stabilisation", E, L, kept * stabilisation * y[E]),
+            Flow("progression", E, "A", factor * bcg * progression * y[E]),
+            Flow("reactivation", L, "A", factor * reactivation * y[L]),
+            Flow("relapse", R, "A", into_a * self.late_relapse / kept * y[R]),
+            Flow("clearance", E, S, self.early_clearance * stabilisation * y[E]),
+            Flow("clearance", L, S, (self.clearance + cleared_before) * y[L]),
+            Flow("clearance", R, S, cleared_before * y[R]),
         ]
 
     def _disease(self, y: State) -> list[Flow]:
-        pace = self._hiv_factor(self.hiv_pace)
         treated, found = self._seeking_care(y), ("notification", "treatment")
         mortality = _by_hiv(self.tb_mortality, self.hiv_tb_mortality, self.art_death_factor)
         return [
-            Flow("onset", "A", "I", self.onset * pace * y.A, "incidence"),
+            Flow("onset", "A", "I", self.onset * self._pace() * y.A, "incidence"),
             Flow("self_cure", "A", "P", self.asymptomatic_cure * y.A),
             Flow("self_cure", "I", "P", self.self_cure * y.I),
             Flow("tb_death", "I", None, mortality * y.I),
@@ -354,14 +412,15 @@ class Country(BuiltIn):
             Flow("found", "A", "T", self.screening * self.asymptomatic_yield * y.A, (*found, "incidence")),
             Flow("found", "I", "T", self.screening * self.symptomatic_yield * y.I, found),
             Flow("relapse", "P", "A", self.early_relapse * y.P),
-            Flow("healing", "P", "R", y.P / 2),
+            Flow("healing", "P", "R", (1 - self.early_clearance) * y.P / 2),
+            Flow("clearance", "P", "S", self.early_clearance * y.P / 2),
             Infection(
                 "reinfection", "P", "E", self.reinfection_after_disease * self._force(y) * y.P, "infection"
             ),
         ]
 
     def _seeking_care(self, y: State) -> jax.Array:
-        return self.detection * self._hiv_factor(self.hiv_pace) * y.I
+        return self.detection * self._pace() * y.I
 
     def _treatment(self, y: State) -> list[Flow]:
         """Whoever fails starts again, and so stays in T."""

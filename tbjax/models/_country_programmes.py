@@ -9,7 +9,7 @@ from ..core._model import M, initial_sizes, layout_of, with_values
 from ..core._outputs import output
 from ..core._parameters import fraction, rate
 from ..core._state import State
-from ._country import ADULTS, AGEING, GROUPS, SCHOOL_AGE, Country
+from ._country import ADULTS, AGEING, GROUPS, HIV_NEGATIVE, SCHOOL_AGE, Country
 
 _COPIED = "SELCR"  # the compartments that have a vaccinated copy
 _NONE = "assumption: none"
@@ -74,7 +74,16 @@ class CountryProgrammes(Country):
         Args:
             y: The state.
         """
-        return (self.screening * y.N).sum()
+        return self.screened_by_group(y).sum()
+
+    @output
+    def screened_by_group(self, y: State) -> jax.Array:
+        """The same in each group.
+
+        Args:
+            y: The state.
+        """
+        return self.screening * y.N
 
     @output
     def preventive_courses(self, y: State) -> jax.Array:
@@ -83,7 +92,25 @@ class CountryProgrammes(Country):
         Args:
             y: The state.
         """
-        return (self.preventive_treatment * y.N).sum() + self._contact_courses(y)
+        return (self.contact_courses(y) + self.other_courses(y)).sum()
+
+    @output
+    def contact_courses(self, y: State) -> jax.Array:
+        """Those of household contacts, in each group. Households have the population's ages.
+
+        Args:
+            y: The state.
+        """
+        return self._contacts_treated_a_head(y) * y.N
+
+    @output
+    def other_courses(self, y: State) -> jax.Array:
+        """The rest, in each group.
+
+        Args:
+            y: The state.
+        """
+        return self.preventive_treatment * y.N
 
     @output
     def vaccinated(self, y: State) -> jax.Array:
@@ -110,8 +137,8 @@ class CountryProgrammes(Country):
         found = self.screening * (self.asymptomatic_yield * y.A + self.symptomatic_yield * y.I)
         return self.reported * self._seeking_care(y) + found
 
-    def _contact_courses(self, y: State) -> jax.Array:
-        return (self.contacts_treated * self._notified(y)).sum()
+    def _contacts_treated_a_head(self, y: State) -> jax.Array:
+        return self.contacts_treated * self._notified(y).sum() / y.N.sum()
 
     def _sources_found(self, y: State) -> jax.Array:
         """The rate at which screening finds whoever caused an infection."""
@@ -121,21 +148,20 @@ class CountryProgrammes(Country):
         )
         found = self.screening * (self.asymptomatic_yield * hidden + self.symptomatic_yield * overt)
         sources = (hidden + overt).sum()
-        return (
-            self.tracing_yield * found.sum() / jnp.where(sources == 0, 1.0, sources)
-        )  # `>` would be a switch
+        # `>` would be a switch.
+        return (self.tracing_yield * found).sum() / jnp.where(sources == 0, 1.0, sources)
 
     def _prevention(self, y: State, copy: str) -> list[Flow]:
         """The recently infected are traced when whoever infected them is notified. Other contacts are like anyone."""
         S, E, L, C = (name + copy for name in "SELC")
         notified = self.reported * self.onset * self.detection / (self.onset + self.detection)
-        notified += self._sources_found(y)
+        notified = (HIV_NEGATIVE * notified).sum() + self._sources_found(y)  # they cause most infections
         traced = (
             self.household_share
             * jnp.minimum(self.contacts_treated / self.household_contacts, 1.0)
             * notified
         )
-        anyone = self.preventive_treatment + self._contact_courses(y) / y.N.sum()
+        anyone = self.preventive_treatment + self._contacts_treated_a_head(y)
         return [
             Flow("prevention", E, C, self.preventive_effect * (anyone + traced) * y[E]),
             Flow("prevention", L, C, self.preventive_effect * anyone * y[L]),
