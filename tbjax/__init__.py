@@ -21,14 +21,21 @@ def _write_fit_folder(*arguments: object) -> None:
     save_any(*arguments)  # type: ignore[arg-type]
 
 
+def _write_projection(*arguments: object) -> None:
+    from .formats._projection_folder import save_projection
+
+    save_projection(*arguments)  # type: ignore[arg-type]
+
+
 def _show_model(model: object, form: str) -> str | None:
     from .paper._notebook import show_model
 
     return show_model(model, form)  # type: ignore[arg-type]
 
 
-# Imports point one way. Only here do they go up: for `Fit.save`, and for a model's equations in a notebook.
+# Imports point one way. Only here do they go up: for `save`, and for a model's equations in a notebook.
 _saving.write_folder = _write_fit_folder
+_saving.write_projection = _write_projection
 _notebook.show_model = _show_model
 
 # Names load on first use, so that neither a script nor `tbjax --help` waits for libraries it does not need.

@@ -13,10 +13,10 @@ _EXAMPLES = Path(__file__).parent / "example_scenarios"
 
 
 def load_scenario(path: str | Path) -> Scenario:
-    """Read a scenario from a TOML file: a `name`, `[[changes]]` with the fields of `Change`, `[costs]` and `[dalys]`.
+    """Read a scenario from a TOML file: a `name`, `[[changes]]` with the fields of `Change`, and `[costs]` and so on.
 
     For the country model, `[screening]`, `[preventive_treatment]`, `[vaccine]` and `[better_care]` have the fields of
-    their classes. A `start` or `end` is a year or a date.
+    their classes. Write `[[screening]]` for each of several. A `start`, `end` or `stop` is a year or a date.
 
     Args:
         path: The file.
@@ -35,7 +35,9 @@ def load_scenario(path: str | Path) -> Scenario:
     """
     with located(str(path)):
         file = expect_keys(
-            parse_toml(read_text(path)), ("name", "changes", *PROGRAMMES, "costs", "dalys"), "the file"
+            parse_toml(read_text(path)),
+            ("name", "changes", *PROGRAMMES, "costs", "dalys", "sources"),
+            "the file",
         )
         changes: list[Action] = []
         for key, value in file.items():  # in the file's order
@@ -43,11 +45,11 @@ def load_scenario(path: str | Path) -> Scenario:
                 entries = enumerate(expect(value, list, key), 1)
                 changes += [_change(entry, f"change {number}") for number, entry in entries]
             elif key in PROGRAMMES:
-                changes.append(_programme(value, key))
-        costs, dalys = (expect(file.get(key, {}), dict, key) for key in ("costs", "dalys"))
-        return Scenario(
-            changes, expect(file.get("name", Path(path).stem), str, "name"), costs=costs, dalys=dalys
-        )
+                changes += [
+                    _programme(entry, key) for entry in (value if isinstance(value, list) else [value])
+                ]
+        tables = {key: expect(file.get(key, {}), dict, key) for key in ("costs", "dalys", "sources")}
+        return Scenario(changes, expect(file.get("name", Path(path).stem), str, "name"), **tables)
 
 
 def example_scenario(name: str) -> Path:
@@ -60,7 +62,7 @@ def example_scenario(name: str) -> Path:
 def _change(entry: Toml, what: str) -> Change:
     expect_keys(
         entry,
-        ("parameter", "start", "end", *KINDS_OF_CHANGE, "cost", "per"),
+        ("parameter", "start", "end", "stop", *KINDS_OF_CHANGE, "cost", "per"),
         what,
         required=("parameter", "start"),
     )
@@ -72,7 +74,8 @@ def _change(entry: Toml, what: str) -> Change:
     parameter, per = (
         expect(entry.get(key, "year"), str, f"the {key} of {what}") for key in ("parameter", "per")
     )
-    return Change(parameter, entry["start"], entry.get("end"), **numbers, cost=entry.get("cost"), per=per)
+    given = {key: entry.get(key) for key in ("cost", "stop")}
+    return Change(parameter, entry["start"], entry.get("end"), **numbers, **given, per=per)
 
 
 def _programme(entry: Toml, key: str) -> Action:

@@ -59,11 +59,15 @@ def carried_on(fit: Calibration, until: float) -> tuple[Model, dict[str, np.ndar
 
 def simulate_draws(fit: Calibration, ts: Float[np.ndarray, " time"], counts: Sequence[str] | str) -> Ensemble:
     model, draws = carried_on(fit, float(ts[-1]))
-    settings = fit.setup.settings
+    return ensemble(model, draws, ts, counts=counts, **solver_options(fit))
+
+
+def solver_options(fit: Calibration) -> dict[str, Any]:
+    """For `ensemble`, so that it solves as the fit did."""
+    settings, tolerance = fit.setup.settings, {"rtol": fit.rtol_of_draws}
     if (method := settings.method) is None:
-        return ensemble(model, draws, ts, counts=counts, rtol=fit.rtol_of_draws, stiff=settings.stiff)
-    chosen = {"solver": method.solver, "stepsize_controller": method.controller, "dt0": method.dt0}
-    return ensemble(model, draws, ts, counts=counts, rtol=fit.rtol_of_draws, **chosen)  # type: ignore[call-overload]
+        return tolerance | {"stiff": settings.stiff}
+    return tolerance | {"solver": method.solver, "stepsize_controller": method.controller, "dt0": method.dt0}
 
 
 def _states(fit: Calibration, runs: Ensemble) -> Float[np.ndarray, "draw time reported"]:

@@ -1,8 +1,9 @@
-"""The one call that goes against the layers: `Fit.save` writes a folder, and `formats` imports the fit.
+"""The calls that go against the layers: a `save` method writes a folder, and `formats` imports what it saves.
 
-The package's top, `tbjax/__init__.py`, fills in `write_folder`, so that nothing here imports `formats`.
+The package's top, `tbjax/__init__.py`, fills them in, so that nothing here imports `formats`.
 """
 
 from collections.abc import Callable
 
 write_folder: Callable[..., None]
+write_projection: Callable[..., None]

@@ -4,8 +4,8 @@ import itertools
 import math
 import warnings
 import zlib
-from collections.abc import Iterable, Mapping, Sequence
-from typing import TypeVar
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -22,7 +22,8 @@ from ..inference.problem._priors import Z95
 from ..inference.problem._setup import Setup
 from ..numerics._types import AnyArray
 from ..solve._run import Run
-from ._changes import Action, Charge, Price, charges_of, edits_of
+from ._changes import Action, Charge, Price, edits_of, title_of
+from ._phases import Share, share_at
 from ._scenario import Scenario, applied, charges, start_of
 
 _PARTS_OF_A_YEAR = 4
@@ -31,6 +32,51 @@ _USUAL_YEARS_LOST, _USUAL_DISABILITY = 30.0, 0.333  # for a model that has none 
 
 T = TypeVar("T")
 Amounts = Float[Array, "draw interval"]
+UNDISCOUNTED, DISCOUNTED = 0, 1  # along the axis `rate`
+
+
+class Line(NamedTuple):
+    """One charge of one scenario. `programme` tells its step from the scenario's others, if it has any."""
+
+    scenario: int
+    programme: str
+    charge: Charge
+    is_due: Bool[np.ndarray, " interval"]
+
+
+class Ledger(NamedTuple):
+    """What a run is to be priced by: the items of each line and of each cost of care, and the DALYs of each weight."""
+
+    bought: Float[AnyArray, "draw rate line year"]
+    care: Float[AnyArray, "draw rate price year"]
+    dalys: Float[AnyArray, "draw rate weight year"]
+
+
+class Prices(NamedTuple):
+    lines: Float[AnyArray, "draw line"]
+    care: Float[AnyArray, "draw price"]
+
+
+class Costed(NamedTuple):
+    """A run against the baseline. `more_care` is negative where care is saved."""
+
+    spending: Float[AnyArray, "draw rate line year"]
+    more_care: Float[AnyArray, "draw rate year"]
+    dalys_averted: Float[AnyArray, "draw rate weight year"]
+
+    @property
+    def extra_care(self) -> Float[AnyArray, "draw rate year"]:
+        return self.more_care * (self.more_care > 0)
+
+    @property
+    def gross_spending(self) -> Float[AnyArray, "draw rate year"]:
+        """A grant must treat those whom it finds, and cannot spend what it saves."""
+        return self.spending.sum(2) + self.extra_care
+
+
+def costed(ledger: Ledger, baseline: Ledger, prices: Prices) -> Costed:
+    more_care = ((ledger.care - baseline.care) * prices.care[:, None, :, None]).sum(2)
+    return Costed(ledger.bought * prices.lines[:, None, :, None], more_care, baseline.dalys - ledger.dalys)
 
 
 def has_accounts(scenarios: Iterable[Scenario]) -> bool:
@@ -40,8 +86,8 @@ def has_accounts(scenarios: Iterable[Scenario]) -> bool:
 class Accounts:
     """They run from the first change to `end`, and are discounted to that first change.
 
-    A run to be counted must be saved at all of `ts`, and count the flows in `counted`. `charges` has what each
-    scenario pays for, by its name.
+    A run to be counted must be saved at all of `ts`, and count the flows in `counted`. `lines` has all that
+    the scenarios pay for.
     """
 
     def __init__(
@@ -61,7 +107,7 @@ class Accounts:
             "DALYs", [scenario.dalys for scenario in scenarios]
         )
         flows, states = count_layout(model), reported_layout(model)
-        charged = [charge.item for scenario in scenarios for charge in charges(scenario)]
+        charged = [charge.item for scenario in scenarios for _, charge in charges(scenario)]
         for item in (items := [*self.prices, *self.weights, *charged]):
             if not (flows.knows(item) or states.knows(item) or item in ("N", "year")):
                 raise unknown(
@@ -87,14 +133,17 @@ class Accounts:
         self._edges = edges[(edges >= round(self.start, 9)) & (edges <= end)]
         self._middles = (self._edges[1:] + self._edges[:-1]) / 2
         self.ts = np.union1d(self._edges, self._middles)
-        self.charges = {
-            scenario.name: [
-                charge._replace(share=charge.share * ~self._is_undone(step, scenario, whole))
-                for step in scenario.changes
-                for charge in charges_of(step)
-            ]
-            for scenario, whole in zip(scenarios, changed)
-        }
+        self.years = np.arange(math.floor(self.start), math.ceil(end))
+        self.lines = [
+            Line(
+                place,
+                _programme_name(step, scenario),
+                charge,
+                (self._middles > charge.start) & ~self._is_undone(step, scenario, whole),
+            )
+            for place, (scenario, whole) in enumerate(zip(scenarios, changed))
+            for step, charge in charges(scenario)
+        ]
 
     def _is_undone(self, step: Action, scenario: Scenario, whole: Model) -> Bool[np.ndarray, " interval"]:
         """Where later changes have put all that a step changes back as it is in the baseline."""
@@ -121,22 +170,53 @@ class Accounts:
         real = self._setup.people_at(self._middles)
         return real / self._sizes(baseline, "N")[..., 0] if self._setup.living else real[None]
 
-    def spending(self, run: Run, people: AnyArray, charge: Charge, discount: float) -> Float[Array, " draw"]:
-        paid = self.amounts(run, people, charge.item) * (self._middles > charge.start) * charge.share
-        return _drawn(charge.price, charge.item, len(paid)) * self._present(paid, discount)
+    def drawn_prices(self, count: int) -> Prices:
+        priced = [(line.charge.item, line.charge.price) for line in self.lines], self.prices.items()
+        return Prices(
+            *(
+                np.reshape([_drawn(price, item, count) for item, price in own], (-1, count)).T
+                for own in priced
+            )
+        )
 
-    def cost_of_care(self, run: Run, people: AnyArray, discount: float) -> Float[Array, " draw"]:
-        shared = (Charge(item, price, -math.inf) for item, price in self.prices.items())
-        return sum((self.spending(run, people, one, discount) for one in shared), jnp.zeros(len(run.ys)))
+    def new_items(self, baseline: Run, people: AnyArray) -> frozenset[str]:
+        """What the baseline has none of, such as tests. That grows with a scenario's share by itself."""
+        items = {line.charge.item for line in self.lines}
+        return frozenset(item for item in items if not (self.amounts(baseline, people, item) > 0).any())
 
-    def dalys(self, run: Run, people: AnyArray, discount: float) -> Float[Array, " draw"]:
-        """Life lost counts in full, even past the end, with each of its years discounted."""
-        total = jnp.zeros(len(run.ys))
-        for item, weight in self.weights.items():
+    def ledger(
+        self, run: Run, people: AnyArray, shares: Sequence[Share], is_on: AnyArray, new_items: Collection[str]
+    ) -> Ledger:
+        """`shares` and `is_on` go by scenario. Life lost counts in full, with each of its years discounted."""
+
+        def bought(line: Line) -> Amounts:
+            item, own = line.charge.item, share_at(line.charge.share, self._middles)
+            part = 1.0 if item in new_items else share_at(shares[line.scenario], self._middles)
+            return self.amounts(run, people, item, line.charge.groups) * (
+                line.is_due * own * part * is_on[line.scenario]
+            )
+
+        def dalys(item: str, weight: np.ndarray | float, discount: float) -> Amounts:
             if item in self._flows and discount:
                 weight = (1 - (1 + discount) ** -weight) / math.log1p(discount)
-            total += self._present(self.amounts(run, people, item, weight), discount)
-        return total
+            return self.amounts(run, people, item, weight)
+
+        def by_year(amounts: list[Amounts], discount: float) -> Float[Array, "draw item year"]:
+            worth = (np.floor(self._middles) == self.years[:, None]) * (1 + discount) ** (
+                self.start - self._middles
+            )
+            stacked = jnp.stack(amounts, 1) if amounts else jnp.zeros((len(run.ys), 0, len(self._middles)))
+            return stacked @ worth.T
+
+        lines, care = list(map(bought, self.lines)), [self.amounts(run, people, item) for item in self.prices]
+        at_each_rate = [
+            [
+                by_year(part, rate)
+                for part in (lines, care, [dalys(*pair, rate) for pair in self.weights.items()])
+            ]
+            for rate in (0.0, self.discount)
+        ]
+        return Ledger(*(jnp.stack(parts, 1) for parts in zip(*at_each_rate)))
 
     def amounts(self, run: Run, people: AnyArray, item: str, weight: np.ndarray | float = 1.0) -> Amounts:
         """People through a flow, or person-years. `weight` may have an entry for each group."""
@@ -171,8 +251,14 @@ class Accounts:
             sizes = run[item]
         return sizes.reshape(*run.ys.shape[:2], -1)[:, -2 * len(self._middles) :: 2]
 
-    def _present(self, amounts: Amounts, discount: float) -> Float[Array, " draw"]:
-        return amounts @ (1 + discount) ** (self.start - self._middles)
+
+def _programme_name(step: Action, scenario: Scenario) -> str:
+    steps = list({id(own): own for own, _ in charges(scenario)}.values())
+    titles = list(map(title_of, steps))
+    if len(steps) == 1:
+        return scenario.name
+    number = 1 + next(place for place, own in enumerate(steps) if own is step)
+    return f"{scenario.name}: {title_of(step)}" + f" ({number})" * (titles.count(title_of(step)) > 1)
 
 
 def _agreed(what: str, tables: Iterable[Mapping[str, T]]) -> dict[str, T]:

@@ -5,9 +5,10 @@ import contextlib
 import dataclasses
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
@@ -15,32 +16,74 @@ from numpy.typing import ArrayLike
 from .._errors import ParameterError, TbjaxWarning
 from ..core._parameters import as_numbers
 from ..core.schedules._patterns import Intervention
-from ..core.schedules._schedule import Schedule, Value, unchecked_copy
+from ..core.schedules._schedule import Value, by_group, unchecked_copy
 from ..core.schedules._times import Moment, decimal_year, decimal_years
 from ..numerics._tracing import is_traced
+from ._phases import Phases, Share, product, stopping
 
 KINDS_OF_CHANGE = ("to", "multiply", "add")
 
 Price = float | tuple[float, float]
 """A number, or a 95% interval."""
-Share = float | Array
-"""How much of a step is carried out, from 0 to 1."""
+Among = Float[np.ndarray, " group"] | float
+"""1 in the groups that are meant, and 0 in the others. The number 1 means everyone."""
+Scales = Mapping[str, float | Array]
+"""By the name of an assumed effect, what multiplies it."""
 
 
 class Edit(NamedTuple):
-    """`wrap` puts a schedule around the parameter's value, which becomes its `base`."""
+    """From `start`, and fully from `end`, `parameter` goes `share` of the way to its value * `factor` + `offset`.
+
+    A setting describes a tool, and does nothing until people are reached. Its `share` scales only its `offset`.
+    """
 
     parameter: str
-    wrap: Callable[[Value], Schedule]
+    start: Moment
+    end: Moment | None
+    factor: ArrayLike
+    offset: ArrayLike
+    share: Share
+    groups: Among = 1.0
+    is_setting: bool = False
+
+    def schedule(self, base: Value, groups: Sequence[str], is_on: float | Array = 1.0) -> Intervention:
+        """It keeps its form when it is off, so that both share one compiled program."""
+        end = self.start if self.end is None else self.end
+        whole = by_group(
+            Intervention(base, self.start, end, self.factor, self.offset, self.end is None), groups
+        )
+        factor, offset = jnp.broadcast_arrays(whole.factor, whole.offset)
+        share, times = self.share, whole.times
+        if isinstance(share, Phases):
+            share, times = jnp.reshape(share.values, (-1, *[1] * factor.ndim)), jnp.asarray(share.times)
+        moved = is_on * (share * 0 + 1 if self.is_setting else share)
+        return unchecked_copy(
+            whole, factor=1 - moved + moved * factor, offset=is_on * share * offset, times=times
+        )
 
 
 class Charge(NamedTuple):
-    """From `start`, `price` is paid for this share of each `item`. The accounts may vary the share by interval."""
+    """From `start`, `price` is paid for this share of each `item` in these groups.
+
+    `name` is that of the price. Each item adds its `counts` to the people reached, such as two "doses".
+    `rate` is the parameter, if any, that says how many items there are.
+    """
 
     item: str
     price: Price
     start: float
-    share: float | Float[np.ndarray, " interval"] = 1.0
+    share: Share = 1.0
+    groups: Among = 1.0
+    name: str = "cost"
+    counts: Mapping[str, float] = {}
+    rate: str = ""
+
+
+class AssumedEffect(NamedTuple):
+    """As it is shown, and how many times as large it could be at most."""
+
+    value: str
+    most: float = math.inf
 
 
 class Action(abc.ABC):
@@ -49,18 +92,33 @@ class Action(abc.ABC):
     start: Moment
 
     @abc.abstractmethod
-    def _edits(self, share: Share) -> list[Edit]: ...
+    def _edits(self, share: Share, scales: Scales) -> list[Edit]: ...
 
     @abc.abstractmethod
     def _charges(self) -> list[Charge]: ...
 
+    @abc.abstractmethod
+    def _effects(self) -> dict[str, AssumedEffect]: ...
 
-def edits_of(action: Action, share: Share = 1.0) -> list[Edit]:
-    return action._edits(share)
+    @property
+    @abc.abstractmethod
+    def _title(self) -> str: ...
+
+
+def edits_of(action: Action, share: Share = 1.0, scales: Scales = {}) -> list[Edit]:
+    return action._edits(share, scales)
 
 
 def charges_of(action: Action) -> list[Charge]:
     return action._charges()
+
+
+def effects_of(action: Action) -> dict[str, AssumedEffect]:
+    return action._effects()
+
+
+def title_of(action: Action) -> str:
+    return action._title
 
 
 @dataclasses.dataclass(frozen=True)
@@ -78,6 +136,7 @@ class Change(Action):
         cost: What the change costs from `start` on: a number, or a 95% interval.
         per: What that is paid for: each "year", each person through a flow, or each person-year in a compartment
             or in "N".
+        stop: When the change and its cost end. Without it they go on.
 
     Raises:
         ParameterError: Unless exactly one of the three is given, or if the cost is negative.
@@ -95,12 +154,18 @@ class Change(Action):
     add: ArrayLike | None = dataclasses.field(default=None, kw_only=True)
     cost: Price | None = dataclasses.field(default=None, kw_only=True)
     per: str = dataclasses.field(default="year", kw_only=True)
+    stop: Moment | None = dataclasses.field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         for name in ("start", "end") if self.end is not None else ("start",):
             if not is_traced(date := getattr(self, name)):
                 what = f"The {name} of the change to {self.parameter!r}"
                 object.__setattr__(self, name, checked_time(date, what))
+        if self.stop is not None:
+            what = f"The stop of the change to {self.parameter!r}"
+            object.__setattr__(self, "stop", stop := checked_time(self.stop, what))
+            if not (is_traced(self.start) or stop > self.start):  # type: ignore[operator]
+                raise ParameterError(f"{what} must come after its start.")
         if sum(getattr(self, size) is not None for size in KINDS_OF_CHANGE) != 1:
             raise ParameterError(
                 f"A change to {self.parameter!r} needs exactly one of: {', '.join(KINDS_OF_CHANGE)}."
@@ -110,19 +175,24 @@ class Change(Action):
         elif self.per != "year":
             warn(f"The change to {self.parameter!r} is paid per {self.per!r}, but has no cost.")
 
-    def _edits(self, share: Share) -> list[Edit]:
+    def _edits(self, share: Share, scales: Scales) -> list[Edit]:
         factor = 0.0 if self.to is not None else 1.0 if self.multiply is None else self.multiply
         offset = next((size for size in (self.to, self.add) if size is not None), 0.0)
-
-        def wrap(base: Value) -> Schedule:
-            end = self.start if self.end is None else self.end
-            whole = Intervention(base, self.start, end, factor, offset, self.end is None)
-            return unchecked_copy(whole, factor=1 - share + share * whole.factor, offset=share * whole.offset)
-
-        return [Edit(self.parameter, wrap)]
+        share = product(share, stopping(self.stop), scales.get("effect", 1.0))  # type: ignore[arg-type]
+        return [Edit(self.parameter, self.start, self.end, factor, offset, share)]
 
     def _charges(self) -> list[Charge]:
-        return [] if self.cost is None else [Charge(self.per, self.cost, decimal_year(self.start))]
+        if self.cost is None:
+            return []
+        return [Charge(self.per, self.cost, decimal_year(self.start), stopping(self.stop))]  # type: ignore[arg-type]
+
+    def _effects(self) -> dict[str, AssumedEffect]:
+        kind = next(kind for kind in KINDS_OF_CHANGE if getattr(self, kind) is not None)
+        return {"effect": AssumedEffect(f"{kind} {np.asarray(getattr(self, kind)).tolist()}")}
+
+    @property
+    def _title(self) -> str:
+        return self.parameter
 
 
 def warn(message: str) -> None:

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -57,6 +57,7 @@ class CostEffectiveness(AsTable):
         """A row for each scenario, by cost: means with 95% intervals, and the ratios of the means.
 
         `cost_per_daly` is against the baseline, and `icer` against the next cheaper scenario that is not dominated.
+        The first has an interval if DALYs are averted in every draw.
         """
         import pandas as pd
 
@@ -65,16 +66,17 @@ class CostEffectiveness(AsTable):
         for name, (icer, verdict) in verdicts.items():
             row: dict[str, float | str] = {}
             for key, values in self.discounted[name]._asdict().items():
-                row |= dict(
-                    zip(
-                        (key, f"{key}_lo", f"{key}_hi"), (values.mean(), *np.quantile(values, [0.025, 0.975]))
-                    )
-                )
+                row |= {key: values.mean()} | interval_of(key, values)
             row |= {"cost_per_daly": _ratio(self.discounted[name]), "icer": icer, "dominance": verdict}
             row["cost_per_daly_undiscounted"] = _ratio(self.undiscounted[name])
             for value in self.thresholds:
                 row[f"net_benefit_at_{value:.10g}"] = self.net_benefit(value)[name].mean()
                 row[f"chance_best_at_{value:.10g}"] = chances.loc[value, name]
+            own = self.discounted[name]
+            ratios = own.cost / own.dalys_averted if (own.dalys_averted > 0).all() else np.array([np.nan])
+            row |= interval_of("cost_per_daly", ratios)
+            for value in self.thresholds:
+                row |= interval_of(f"net_benefit_at_{value:.10g}", self.net_benefit(value)[name])
             rows[name] = row
         return pd.DataFrame.from_dict(rows, orient="index").rename_axis("scenario")
 
@@ -86,18 +88,28 @@ class CostEffectiveness(AsTable):
                 ("spending", "spending"),
                 ("cost", "net cost"),
                 ("dalys_averted", "DALYs averted"),
+                ("cost_per_daly", "cost per DALY, against the baseline"),
             )
         }
-        shown["cost per DALY, against the baseline"] = list(map(rounded, table.cost_per_daly))
         shown["the same, undiscounted"] = list(map(rounded, table.cost_per_daly_undiscounted))
         shown["ICER"] = [verdict or rounded(icer) for verdict, icer in zip(table.dominance, table.icer)]
         for value in self.thresholds:
-            pairs = zip(table[f"net_benefit_at_{value:.10g}"], table[f"chance_best_at_{value:.10g}"])
-            shown[f"net benefit at {rounded(value)} a DALY"] = [
-                f"{rounded(net)}; best in {p:.0%}" for net, p in pairs
+            nets = (table[f"net_benefit_at_{value:.10g}{end}"] for end in ("", "_lo", "_hi"))
+            shown[f"net benefit at {rounded(value)} a DALY"] = list(map(with_interval, *nets))
+            shown[f"chance best at {rounded(value)}"] = [
+                f"{p:.0%}" for p in table[f"chance_best_at_{value:.10g}"]
             ]
-        text = table[[]].assign(**shown).T.to_string(index_names=False)
+        text = side_by_side(table[[]].assign(**shown))
         return f"Cost-effectiveness: means and 95% intervals, against the baseline\n{text}\n{self.basis}"
+
+
+def interval_of(key: str, draws: Float[np.ndarray, "draw ..."]) -> dict[str, Any]:
+    return dict(zip((f"{key}_lo", f"{key}_hi"), np.quantile(draws, [0.025, 0.975], axis=0)))
+
+
+def side_by_side(table: "pd.DataFrame") -> str:
+    """A column for each scenario, in as many blocks as a terminal needs."""
+    return table.T.to_string(index_names=False, line_width=160).replace("\\\n", "\n")
 
 
 def _ratio(balance: Balance) -> float:

@@ -1,82 +1,37 @@
 """Interventions for the country model, stated as the people that they reach."""
 
-import abc
 import dataclasses
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
-from .._errors import ParameterError, unknown
-from ..core.schedules._patterns import Campaign
-from ..core.schedules._times import Moment, decimal_year
-from ..models._country import ADULTS, GROUPS, ON_ART
-from ._changes import Action, Change, Charge, Edit, Price, Share, checked_price, checked_time, edits_of, warn
+from .._errors import ParameterError
+from ..core.schedules._times import decimal_year
+from ..models._country import ADULTS, CHILDREN, GROUPS, ON_ART
+from ..models._country_programmes import CountryProgrammes
+from ..numerics._types import AnyArray
+from ._changes import Among, AssumedEffect, Charge, Edit, Price, Scales
+from ._phases import Phases, Share, product, share_at, stopping, within
+from ._programme import Programme, Reach, between, effect, most_of, reach
 
 # A campaign reaches each place on some day. Spread over months, its rate would also find those who fall ill later.
 _ROUND = 0.02  # years
 _MOST_ROUNDS = 100
-_LIKELY_SPEED_UP, _LIKELY_FALSE_POSITIVES = (
-    3,
-    0.2,
-)  # beyond these, a number was probably meant as a percentage
+# Beyond these, a number was probably meant as a percentage.
+_LIKELY_SPEED_UP, _LIKELY_FALSE_POSITIVES = 3, 0.2
 
 
-@dataclasses.dataclass(frozen=True)
-class Programme(Action):
-    """Its fields are checked by their names."""
-
-    def __post_init__(self) -> None:
-        for field in dataclasses.fields(self):
-            value, what = getattr(self, field.name), f"{type(self).__name__}.{field.name}"
-            if field.name == "start" or (field.name == "end" and value is not None):
-                object.__setattr__(self, field.name, float(checked_time(value, what)))
-            elif field.name.endswith("cost"):
-                object.__setattr__(self, field.name, checked_price(value, what))
-            elif "range" in field.metadata and not (value is None and field.default is None):
-                low, high = field.metadata["range"]
-                if isinstance(value, bool) or not (
-                    isinstance(value, int | float | np.number) and low <= value <= high
-                ):
-                    raise ParameterError(f"{what} must be a number from {low:g} to {high:g}, not {value!r}.")
-        if (end := getattr(self, "end", None)) is not None and not end > self.start:
-            raise ParameterError(f"{type(self).__name__}.end must come after its start.")
-        for doubt in self._doubts():
-            warn(f"{type(self).__name__} {doubt}.")
-
-    @property
-    @abc.abstractmethod
-    def _reaches_anyone(self) -> bool:
-        """Whether any of its coverages is above zero."""
-
-    @abc.abstractmethod
-    def _doubts(self) -> Iterator[str]:
-        """What is allowed, but more likely a slip."""
-
-    def _charge(self, item: str, price: Price, share: float = 1.0) -> Charge:
-        return Charge(item, price, decimal_year(self.start), share)
-
-    def _set(self, **values: float | Array) -> list[Edit]:
-        """What describes the tool, and does nothing until people are reached."""
-        return [
-            edit for name, value in values.items() for edit in edits_of(Change(name, self.start, to=value))
-        ]
-
-
-def reaches_nobody(action: Action) -> bool:
-    return isinstance(action, Programme) and not action._reaches_anyone
-
-
-def _between(default: float | None, low: float, high: float) -> float:
-    return dataclasses.field(default=default, metadata={"range": (low, high)})  # type: ignore[return-value]
-
-
-def _hazard_for_each(coverage: Share, success: float = 1.0) -> Array:
+def _hazard_for_each(coverage: AnyArray, success: float | Array = 1.0) -> Array:
     """A campaign reaches nobody twice, so it finds more for its size than chance encounters would."""
     reached = jnp.maximum(coverage, 1e-9)
     return -jnp.log1p(-reached * success * (1 - 1e-9)) / reached
+
+
+def _from_each(starts: Float[np.ndarray, " start"], values: Float[Array, " start"]) -> Phases:
+    return Phases(starts, jnp.pad(values, (1, 0), "edge"))
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -85,82 +40,113 @@ class Screening(Programme):
 
     Args:
         start: When the first round is.
-        cost: For each person tested: a number, or a 95% interval.
-        coverage: The share of people tested in each round.
-        rounds: How many there are.
+        end: When a smooth scale-up is complete. A round has the level of half-way to the next.
+        stop: There is no round from then on.
+        groups: Who is tested: some of the model's groups, "children", "adults" or "with_hiv". By default adults.
+        cost: For each person screened: a number, or a 95% interval.
+        coverage: The share of people tested in each round, or that by year, as in `{2027: 0.2, 2028: 0.4}`.
+        rounds: How many there are. By default one, or all up to `stop` or through the last year of `coverage`.
         every: The years between them.
-        groups: Who is tested. By default all adults.
         sensitivity_asymptomatic: The share of tested people with disease and no symptoms who start treatment.
         sensitivity_symptomatic: The same with symptoms.
-        false_positives: The share of tests that are wrongly positive.
+        false_positives: The share of people screened who are wrongly positive.
         false_positive_cost: For each of those.
+        second_tests: The share of people screened who have a second test, such as a molecular one after an X-ray.
+        second_test_cost: For each of those.
 
     Raises:
         ParameterError: If a number is out of its range.
 
     Examples:
-        >>> tb.Screening(start=2027, rounds=3, coverage=0.6, cost=1.7).every
-        1.0
+        >>> tb.Screening(start=2027, stop=2030, coverage={2027: 0.3, 2028: 0.6}, cost=1.7).rounds
+        3
     """
 
-    start: Moment
-    cost: Price
-    coverage: float = _between(0.8, 0, 1)
-    rounds: int = _between(1, 1, _MOST_ROUNDS)  # type: ignore[assignment]
-    every: float = _between(1.0, 0.1, 100)
     groups: Sequence[str] = GROUPS[2:]
-    sensitivity_asymptomatic: float = _between(0.77, 0, 1)
-    sensitivity_symptomatic: float = _between(0.9, 0, 1)
-    false_positives: float = _between(0.005, 0, 1)
+    cost: Price
+    coverage: Reach = reach(0.8)
+    rounds: int = between(None, 1, _MOST_ROUNDS)
+    every: float = between(1.0, 0.1, 100)
+    sensitivity_asymptomatic: float = effect(0.77, 0, 1)
+    sensitivity_symptomatic: float = effect(0.9, 0, 1)
+    false_positives: float = between(0.005, 0, 1)
     false_positive_cost: Price = 0.0
+    second_tests: float = between(0.0, 0, 1)
+    second_test_cost: Price = 0.0
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
+    def _complete(self) -> None:
+        if self.rounds is None:
+            last = max(self.coverage) + 1 if isinstance(self.coverage, Mapping) else self._first + self.every
+            rounds = ((last if self.stop is None else self.stop) - self._first) / self.every
+            if rounds > _MOST_ROUNDS:
+                raise ParameterError(f"Screening would have more than {_MOST_ROUNDS} rounds before it stops.")
+            object.__setattr__(self, "rounds", max(math.ceil(rounds - 1e-9), 1))
         if self.rounds % 1:
             raise ParameterError("Screening.rounds must be a whole number.")
-        if not isinstance(self.groups, list | tuple) or not self.groups:
-            raise ParameterError(f"Screening.groups must be a list of some of: {', '.join(GROUPS)}.")
-        for name in self.groups:
-            if name not in GROUPS:
-                raise unknown("group", name, GROUPS)
-
-    @property
-    def _reaches_anyone(self) -> bool:
-        return bool(self.coverage)
 
     def _doubts(self) -> Iterator[str]:
-        if not (self.coverage and (self.sensitivity_asymptomatic or self.sensitivity_symptomatic)):
+        if not (self._reaches_anyone and (self.sensitivity_asymptomatic or self.sensitivity_symptomatic)):
             yield "finds nobody, since its coverage or both its sensitivities are 0"
         if self.rounds == 1 and self.every != 1:
             yield f"has every = {self.every:g}, but only one round. Give rounds too"
+        if isinstance(self.coverage, Mapping) and max(self.coverage) > self._starts[-1]:
+            yield f"has a coverage for {max(self.coverage)}, but its last round is before that"
+        if self.second_test_cost and not self.second_tests:
+            yield "has a second_test_cost, but no second_tests"
         if self.false_positives >= _LIKELY_FALSE_POSITIVES:
             yield (
                 f"is wrongly positive in {self.false_positives:.0%} of tests. "
                 f"For {self.false_positives:g}%, write false_positives = {self.false_positives / 100:g}"
             )
 
-    def _edits(self, share: Share) -> list[Edit]:
-        coverage = share * self.coverage
-        tests = coverage / _ROUND * np.isin(GROUPS, self.groups)
-        rounds = Edit(
-            "screening",
-            lambda base: Campaign(self.start, _ROUND, tests, self.every, int(self.rounds), base),
+    @property
+    def _starts(self) -> Float[np.ndarray, " round"]:
+        return (self._first + self.every * np.arange(self.rounds)).round(9)
+
+    def _edits(self, share: Share, scales: Scales) -> list[Edit]:
+        starts, among = self._starts, self._among
+        coverage = share_at(self._course(self.coverage, share), starts)
+        if self.end is not None:
+            done = np.minimum(
+                (starts + self.every / 2 - self._first) / (decimal_year(self.end) - self._first), 1
+            )
+            coverage = coverage * done**2 * (3 - 2 * done)
+        edges = np.column_stack([starts, starts + _ROUND]).ravel()
+        rounds = within(edges, jnp.kron(coverage, np.array([1.0, 0.0]))[:-1])
+        hidden, overt = (
+            self._scaled(f"sensitivity_{kind}", scales) for kind in ("asymptomatic", "symptomatic")
         )
         # The yields make up for the cases that a round has already found, whose contacts are traced only once.
-        sensitivity = max((self.sensitivity_asymptomatic + self.sensitivity_symptomatic) / 2, 1e-9)
+        sensitivity = jnp.maximum((hidden + overt) / 2, 1e-9)
+        traced = jnp.minimum(sensitivity / _hazard_for_each(coverage, sensitivity), 1.0)
         return [
-            rounds,
+            Edit("screening", self.start, None, 1.0, among / _ROUND, rounds, among),
             *self._set(
-                asymptomatic_yield=_hazard_for_each(coverage, self.sensitivity_asymptomatic),
-                symptomatic_yield=_hazard_for_each(coverage, self.sensitivity_symptomatic),
-                tracing_yield=jnp.minimum(sensitivity / _hazard_for_each(coverage, sensitivity), 1.0),
+                among,
+                asymptomatic_yield=_from_each(starts, _hazard_for_each(coverage, hidden)),
+                symptomatic_yield=_from_each(starts, _hazard_for_each(coverage, overt)),
+                tracing_yield=_from_each(starts, traced),
             ),
         ]
 
     def _charges(self) -> list[Charge]:
+        prices = {
+            "cost": (1.0, {"screened": 1.0, "tests": 1.0}),
+            "second_test_cost": (self.second_tests, {"tests": 1.0}),
+            "false_positive_cost": (self.false_positives, {}),
+        }
         return [
-            self._charge("screened", self.cost),
-            self._charge("screened", self.false_positive_cost, self.false_positives),
+            Charge(
+                "screened_by_group",
+                getattr(self, name),
+                self._first,
+                share,
+                self._among,
+                name,
+                counts,
+                "screening",
+            )
+            for name, (share, counts) in prices.items()
         ]
 
 
@@ -168,13 +154,19 @@ class Screening(Programme):
 class PreventiveTreatment(Programme):
     """Courses that clear an infection, beyond those given today.
 
+    `contacts`, `on_art`, `adults` and `coverage` add up. Each may be given by year, as in `{2027: 0.2, 2028: 0.4}`.
+
     Args:
         start: When they begin.
-        cost: For each course begun: a number, or a 95% interval.
         end: When a smooth scale-up is complete. Without it the start is sudden.
-        contacts: How many household contacts are treated for each notified case, of the four that it has.
+        stop: When they end. Without it they go on.
+        groups: Only these are treated: some of the model's groups, "children", "adults" or "with_hiv".
+        cost: For each course begun: a number, or a 95% interval.
+        contacts: How many household contacts are treated for each notified case, of the four that it has. With
+            `groups`, it is that share of the contacts in them, so 4 is all of those.
         on_art: The share of people on ART who are treated each year.
         adults: The share of all adults who are treated each year.
+        coverage: The share of everyone in `groups` who is treated each year.
         completion: The share who complete the course.
         efficacy: The share of those whose infection is cleared.
 
@@ -182,41 +174,64 @@ class PreventiveTreatment(Programme):
         ParameterError: If a number is out of its range.
 
     Examples:
-        >>> tb.PreventiveTreatment(start=2027, end=2030, contacts=2, cost=25).completion
+        >>> tb.PreventiveTreatment(start=2027, stop=2030, contacts=3, groups=["children"], cost=25).completion
         0.7
     """
 
-    start: Moment
     cost: Price
-    end: Moment | None = None
-    contacts: float = _between(0.0, 0, 4)
-    on_art: float = _between(0.0, 0, 1)
-    adults: float = _between(0.0, 0, 1)
-    completion: float = _between(0.7, 0, 1)
-    efficacy: float = _between(0.7, 0, 1)
+    contacts: Reach = reach(0.0, 4)
+    on_art: Reach = reach(0.0)
+    adults: Reach = reach(0.0)
+    coverage: Reach = reach(0.0)
+    completion: float = effect(0.7, 0, 1)
+    efficacy: float = effect(0.7, 0, 1)
 
     @property
-    def _reaches_anyone(self) -> bool:
-        return bool(self.contacts or self.on_art or self.adults)
+    def _routes(self) -> list[tuple[str, Reach, Among]]:
+        """Each way in use of reaching people: its parameter, its level and its groups."""
+        routes: list[tuple[str, Reach, Among]] = [
+            ("contacts_treated", self.contacts, self._among),
+            ("preventive_treatment", self.on_art, self._among * ON_ART),
+            ("preventive_treatment", self.adults, self._among * ADULTS),
+            ("preventive_treatment", self.coverage, self._among),
+        ]
+        return [(name, level, among) for name, level, among in routes if most_of(level)]
 
     def _doubts(self) -> Iterator[str]:
         if not self._reaches_anyone:
-            yield "reaches nobody. Give contacts, on_art or adults"
+            yield "reaches nobody. Give contacts, on_art, adults or coverage"
+        if not all(np.any(among) for *_, among in self._routes):
+            yield "has on_art or adults, but none of those are in its groups"
         if not (self.completion and self.efficacy):
             yield "has no effect, since its completion or its efficacy is 0"
 
-    def _edits(self, share: Share) -> list[Edit]:
-        reach = (
-            Change("contacts_treated", self.start, self.end, add=self.contacts),
-            Change(
-                "preventive_treatment", self.start, self.end, add=self.on_art * ON_ART + self.adults * ADULTS
-            ),
-        )
-        edits = [edit for change in reach for edit in edits_of(change, share)]
-        return edits + self._set(preventive_effect=self.completion * self.efficacy)
+    def _effects(self) -> dict[str, AssumedEffect]:
+        at_home = float(CountryProgrammes.household_share)
+        traced = {"household_share": AssumedEffect(f"{at_home:g}")} if most_of(self.contacts) else {}
+        return super()._effects() | traced
+
+    def _edits(self, share: Share, scales: Scales) -> list[Edit]:
+        edits = [
+            Edit(name, self.start, self.end, 1.0, among, self._course(level, share), among)
+            for name, level, among in self._routes
+        ]
+        if "household_share" in scales:
+            factor = 1 + (scales["household_share"] - 1) * self._among
+            edits.append(Edit("household_share", self.start, None, factor, 0.0, 1.0))
+        cleared = self._scaled("completion", scales) * self._scaled("efficacy", scales)
+        return edits + self._set(self._among, preventive_effect=cleared)
 
     def _charges(self) -> list[Charge]:
-        return [self._charge("preventive_courses", self.cost)]
+        found = []
+        for item, rate in (
+            ("contact_courses", "contacts_treated"),
+            ("other_courses", "preventive_treatment"),
+        ):
+            groups = np.minimum(sum(among for name, _, among in self._routes if name == rate), 1.0)
+            found.append(
+                Charge(item, self.cost, self._first, groups=groups, counts={"courses": 1}, rate=rate)
+            )
+        return found
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -225,13 +240,16 @@ class Vaccine(Programme):
 
     Args:
         start: When both begin.
-        cost: For each person vaccinated, with all their doses: a number, or a 95% interval.
         end: When the campaign ends, and routine coverage is reached. By default a year later.
-        routine: The share vaccinated on turning 15.
-        campaign: The share of adults vaccinated in the campaign.
+        stop: When all vaccination ends, even before `end`. Those vaccinated stay protected.
+        groups: Whom the campaign reaches: some of the model's groups of adults, or "with_hiv". By default all adults.
+        cost: For each person vaccinated, with all their doses: a number, or a 95% interval.
+        routine: The share vaccinated on turning 15, or that by year, as in `{2030: 0.4, 2031: 0.8}`.
+        campaign: The share of `groups` vaccinated in the campaign, or in each year of it.
         efficacy: By how much it lowers the risk of disease.
         years: How long that lasts, on average.
         in_uninfected: Whether it also works in those who are uninfected when vaccinated.
+        doses: How many each person has.
 
     Raises:
         ParameterError: If a number is out of its range.
@@ -241,23 +259,26 @@ class Vaccine(Programme):
         0.5
     """
 
-    start: Moment
+    groups: Sequence[str] = GROUPS[2:]
     cost: Price
-    end: Moment | None = None
-    routine: float = _between(0.0, 0, 1)
-    campaign: float = _between(0.0, 0, 1)
-    efficacy: float = _between(0.5, 0, 1)
-    years: float = _between(10.0, 0.1, math.inf)
+    routine: Reach = reach(0.0)
+    campaign: Reach = reach(0.0)
+    efficacy: float = effect(0.5, 0, 1)
+    years: float = effect(10.0, 0.1, math.inf)
     in_uninfected: bool = True
+    doses: float = between(1, 1, 10)
 
-    def __post_init__(self) -> None:
+    def _complete(self) -> None:
         if not isinstance(self.in_uninfected, bool):
             raise ParameterError("Vaccine.in_uninfected must be true or false.")
-        super().__post_init__()
-
-    @property
-    def _reaches_anyone(self) -> bool:
-        return bool(self.routine or self.campaign)
+        if np.any(self._among * CHILDREN):
+            raise ParameterError(
+                "Vaccine.groups must be adults. The model has no vaccine for children but BCG."
+            )
+        if isinstance(self.campaign, Mapping) and sum(self.campaign.values()) > 1 + 1e-9:
+            raise ParameterError(
+                "Vaccine.campaign reaches nobody twice, so its years may add up to 1 at most."
+            )
 
     def _doubts(self) -> Iterator[str]:
         if not self._reaches_anyone:
@@ -265,22 +286,44 @@ class Vaccine(Programme):
         if not self.efficacy:
             yield "has no effect, since its efficacy is 0"
 
-    def _edits(self, share: Share) -> list[Edit]:
-        start, coverage = decimal_year(self.start), share * self.campaign
-        length = 1.0 if self.end is None else decimal_year(self.end) - start
+    @property
+    def _last(self) -> float:
+        return self._first + 1 if self.end is None else decimal_year(self.end)
+
+    @property
+    def _campaign_rate(self) -> Phases:
+        """The share reached a year."""
+        if not isinstance(self.campaign, Mapping):
+            return within(
+                np.array([self._first, self._last]), np.array([self.campaign / (self._last - self._first)])
+            )
+        years = np.arange(math.floor(self._first), max(self.campaign) + 1)
+        edges = np.append(np.maximum(years, self._first), years[-1] + 1)
+        return within(edges, np.array([self.campaign.get(year, 0.0) for year in years]) / np.diff(edges))
+
+    def _edits(self, share: Share, scales: Scales) -> list[Edit]:
+        rate = product(self._campaign_rate, stopping(self.stop), share)  # type: ignore[arg-type]
+        assert isinstance(rate, Phases)
+        reached = rate.values[1:-1] * np.diff(rate.times)
+        left = jnp.maximum(1 - jnp.cumsum(reached) + reached, 1e-9)
+        hazards = _hazard_for_each(jnp.minimum(reached / left, 1.0)) / left
+        scaled_up = None if isinstance(self.routine, Mapping) and self.end is None else self._last
+        most = most_of(self.routine)
+        routine = product(self._course(self.routine, share), 1 / (most or 1))
         return [
-            Edit("vaccination", lambda base: Campaign(start, length, coverage / length, base=base)),
-            *edits_of(Change("routine_vaccination", start, start + length, to=self.routine), share),
+            Edit("vaccination", self.start, None, 1.0, self._among, rate),
+            Edit("routine_vaccination", self.start, scaled_up, 0.0, most, routine),
             *self._set(
-                vaccination_yield=_hazard_for_each(coverage),
-                vaccine_efficacy=self.efficacy,
-                vaccine_waning=1 / self.years,
+                1.0,
+                vaccination_yield=_from_each(rate.times[:-1], hazards),
+                vaccine_efficacy=self._scaled("efficacy", scales),
+                vaccine_waning=1 / self._scaled("years", scales),
                 vaccine_in_uninfected=float(self.in_uninfected),
             ),
         ]
 
     def _charges(self) -> list[Charge]:
-        return [self._charge("vaccinated", self.cost)]
+        return [Charge("vaccinated", self.cost, self._first, counts={"doses": self.doses})]
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -289,10 +332,12 @@ class BetterCare(Programme):
 
     Args:
         start: When it begins.
-        cost: For each notified patient whom it reaches: a number, or a 95% interval. The whole `coverage` is paid
-            for from `start` on, during a scale-up too.
         end: When a smooth scale-up is complete. Without it the start is sudden.
-        coverage: The share of patients whom it reaches.
+        stop: When it and its cost end. Without it they go on.
+        groups: Only patients in these: some of the model's groups, "children", "adults" or "with_hiv".
+        cost: For each notified patient whom it reaches: a number, or a 95% interval. The whole `coverage` is paid
+            for from `start` on, during a scale-up to `end` too.
+        coverage: The share of patients whom it reaches, or that by year, as in `{2027: 0.4, 2028: 0.8}`.
         detection: What multiplies their rate of starting treatment.
         deaths: What multiplies their risk of death on treatment.
         losses: What multiplies their risk of being lost from it.
@@ -306,21 +351,15 @@ class BetterCare(Programme):
         1.0
     """
 
-    start: Moment
     cost: Price
-    end: Moment | None = None
-    coverage: float = _between(1.0, 0, 1)
-    detection: float = _between(1.0, 1, 20)
-    deaths: float = _between(1.0, 0, 1)
-    losses: float = _between(1.0, 0, 1)
-    second_line: float | None = _between(None, 0, 1)
-
-    @property
-    def _reaches_anyone(self) -> bool:
-        return bool(self.coverage)
+    coverage: Reach = reach(1.0)
+    detection: float = effect(1.0, 1, 20, none=1)
+    deaths: float = effect(1.0, 0, 1, none=1)
+    losses: float = effect(1.0, 0, 1, none=1)
+    second_line: float | None = effect(None, 0, 1)
 
     def _doubts(self) -> Iterator[str]:
-        if not self.coverage:
+        if not self._reaches_anyone:
             yield "reaches nobody, since its coverage is 0"
         if self.detection == self.deaths == self.losses == 1 and self.second_line is None:
             yield "has no effect, but is paid for. Give detection, deaths, losses or second_line"
@@ -330,17 +369,29 @@ class BetterCare(Programme):
                 f"For {self.detection:g}% faster, write detection = {1 + self.detection / 100:g}"
             )
 
-    def _edits(self, share: Share) -> list[Edit]:
-        factors = {"detection": self.detection}
-        factors |= dict.fromkeys(("treatment_death", "hiv_treatment_death", "resistant_death"), self.deaths)
-        factors |= dict.fromkeys(("treatment_loss", "resistant_loss"), self.losses)
-        changes = [Change(name, self.start, self.end, multiply=by) for name, by in factors.items() if by != 1]
+    def _edits(self, share: Share, scales: Scales) -> list[Edit]:
+        multiplied = {
+            "detection": ("detection",),
+            "deaths": ("treatment_death", "hiv_treatment_death", "resistant_death"),
+            "losses": ("treatment_loss", "resistant_loss"),
+        }
+        sizes = {
+            name: (self._scaled(field, scales), 0.0)
+            for field, names in multiplied.items()
+            for name in names
+            if getattr(self, field) != 1
+        }
         if self.second_line is not None:
-            changes.append(Change("second_line", self.start, self.end, to=self.second_line))
-        return [edit for change in changes for edit in edits_of(change, share * self.coverage)]
+            sizes["second_line"] = 0.0, self._scaled("second_line", scales)
+        among, course = self._among, self._course(self.coverage, share)
+        return [
+            Edit(name, self.start, self.end, 1 - among + among * factor, among * offset, course, among)
+            for name, (factor, offset) in sizes.items()
+        ]
 
     def _charges(self) -> list[Charge]:
-        return [self._charge("notification", self.cost, self.coverage)]
+        reached = self._course(self.coverage)
+        return [Charge("notification", self.cost, self._first, reached, self._among, counts={"patients": 1})]
 
 
 PROGRAMMES: dict[str, type[Programme]] = {

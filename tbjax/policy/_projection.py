@@ -3,57 +3,33 @@
 import dataclasses
 import math
 import warnings
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 
-from .._errors import ModelError, ParameterError, SolveError, TbjaxWarning, unknown
+from .._errors import ModelError, ParameterError, TbjaxWarning, unknown
 from .._notebook import AsTable
 from .._printable import with_interval
 from ..core._field import count_layout
-from ..core._model import Model, layout_of, name_of
-from ..core._paths import Draws
-from ..core._people import known_people
-from ..core._status import Status
-from ..core.schedules._times import Moment, decimal_year
-from ..inference._calibration import Calibration
-from ..inference._forecast import carried_on
-from ..inference._result import Fit, calibration_of
-from ..models._country_programmes import with_programmes
+from ..core._model import name_of
+from ..core.schedules._times import Moment
+from ..inference import _saving
+from ..inference._result import Fit
 from ..numerics.xla._compiling import announced
-from ..solve._ensemble import ensemble
-from ..solve._run import Run, flow_layout
-from ._accounts import Accounts, has_accounts
-from ._changes import checked_time
-from ._economics import Balance, CostEffectiveness, checked_thresholds, usual_thresholds
-from ._programmes import reaches_nobody
-from ._scenario import BASELINE, Scenario, applied_among, charges, redirect_draws, start_of, with_baseline
+from ._accounts import DISCOUNTED, UNDISCOUNTED
+from ._comparison import Comparison
+from ._economics import Balance, CostEffectiveness, checked_thresholds, side_by_side, usual_thresholds
+from ._goals import END_TB, REFERENCE_YEAR
+from ._packages import compatible_sets, package_mixes
+from ._scenario import BASELINE, Scenario, charges, with_baseline
+from ._simulator import Mix, Simulator, data_end, years_until
+from ._tornado import tornado_table
 
 if TYPE_CHECKING:
     import pandas as pd
-
-REFERENCE_YEAR = 2015
-_AT_ONCE = 8  # scenarios that share a program, which holds the schedules of them all
-
-
-class Goal(NamedTuple):
-    measure: str
-    year: int
-    fall: float
-
-    @property
-    def label(self) -> str:
-        return f"{self.measure} down {self.fall:.0%} by {self.year}"
-
-
-END_TB = (
-    Goal("incidence", 2030, 0.8),
-    Goal("deaths", 2030, 0.9),
-    Goal("incidence", 2035, 0.9),
-    Goal("deaths", 2035, 0.95),
-)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -70,6 +46,7 @@ class Projection(AsTable):
     data_end: float
     _starts: dict[str, float]
     economics: CostEffectiveness | None = None
+    _comparison: Comparison | None = None
 
     def averted(self, scenario: str, measure: str = "cases") -> Float[np.ndarray, " draw"]:
         """For each draw, the baseline's "cases" or "deaths" less the scenario's."""
@@ -95,10 +72,14 @@ class Projection(AsTable):
         return chances
 
     def to_frame(self) -> "pd.DataFrame":
-        """A row for each scenario: medians with 95% intervals, the probabilities, and the table of `economics`."""
+        """A row for each scenario: the effects with 95% intervals, the probabilities, and the table of `economics`.
+
+        Each effect has its `_mean` and its `_median`. Under its bare name is the median of a count of cases or deaths,
+        and the mean of money or DALYs.
+        """
         import pandas as pd
 
-        rows = {}
+        rows, averages = {}, {}
         for name in self.cases:
             outcomes = {
                 "final_incidence": self.incidence[name][:, -1],
@@ -110,11 +91,61 @@ class Projection(AsTable):
                 for key, values in outcomes.items()
                 for end, level in (("", 0.5), ("_lo", 0.025), ("_hi", 0.975))
             } | self.probabilities(name)
-        table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("scenario")
-        return table.join(self.economics.to_frame()) if self.economics else table
+            outcomes |= self.economics.discounted[name]._asdict() if self.economics else {}
+            averages[name] = {
+                f"{key}_{average.__name__}": float(average(values))
+                for key, values in outcomes.items()
+                for average in (np.mean, np.median)
+            }
+        table, marked = (pd.DataFrame.from_dict(own, orient="index") for own in (rows, averages))
+        table = table.join(self.economics.to_frame()) if self.economics else table
+        return table.join(marked).rename_axis("scenario")
+
+    def yearly(self) -> "pd.DataFrame":
+        """A row for each scenario and year, from the first change on.
+
+        Each quantity has the columns `_mean`, `_lo` and `_hi`. Means add up across years and across costs. There are
+        cases, deaths, notifications and those averted. With prices there are also the people screened, tests,
+        courses, doses, DALYs averted and the cost of each programme, with and without discounting.
+        """
+        return comparison_of(self).yearly_table()
+
+    def tornado(self, scenario: str | None = None) -> "pd.DataFrame":
+        """What a scenario's result depends on most. `tb.plot(projection, show="tornado")` draws it.
+
+        The result is the DALYs averted for the same gross spending or, without prices, the cases averted.
+
+        Args:
+            scenario: By default the one that a report recommends.
+
+        Returns:
+            A row for each assumption, the weightiest first: its `kind`, its `low` and `high` values, the `result`, and
+            that result `at_low` and `at_high`.
+
+        Raises:
+            ParameterError: If the scenario changes nothing.
+        """
+        name = recommended(self) if scenario is None else scenario
+        if name not in self.cases:
+            raise unknown("scenario", name, self.cases)
+        found = comparison_of(self).tornadoes
+        if name not in found:
+            found[name] = tornado_table(comparison_of(self), name)
+        return found[name].copy()
+
+    def save(self, folder: str | Path, *, overwrite: bool = False) -> None:
+        """Write report.html, the tables as CSV and as one Excel workbook, and the pictures, whole or not at all.
+
+        Args:
+            folder: It is made if need be.
+            overwrite: Whether to replace an earlier projection there. Other files are never replaced.
+
+        Raises:
+            TbjaxError: If files are in the way.
+        """
+        _saving.write_projection(self, Path(folder), overwrite)
 
     def __repr__(self) -> str:
-
         table, last = self.to_frame(), f"{self.years[-1]:g}"
         titles = {"final_incidence": f"incidence per 100,000 in {last}", "final_deaths": f"deaths in {last}"}
         titles |= {"cases_averted": f"cases averted by {last}", "deaths_averted": f"deaths averted by {last}"}
@@ -128,9 +159,41 @@ class Projection(AsTable):
             f"chance: {goal.label}": ["n/a" if math.isnan(p) else f"{p:.0%}" for p in table[goal.label]]
             for goal in END_TB
         }
-        text = table[[]].assign(**shown).T.to_string(index_names=False)
+        text = side_by_side(table[[]].assign(**shown))
         title = f"Medians and 95% intervals over {len(self.cases[BASELINE])} draws; targets are against 2015"
-        return f"{title}\n{text}" + (f"\n\n{self.economics}" if self.economics else "")
+        if not self.economics:
+            return f"{title}\n{text}"
+        return "\n".join(filter(None, [f"{title}\n{text}\n\n{self.economics}", packages_remark(self)]))
+
+
+def comparison_of(projection: Projection) -> Comparison:
+    if projection._comparison is None:
+        raise ParameterError("Only a projection from tb.project has this.")
+    return projection._comparison
+
+
+def packages_remark(projection: Projection) -> str:
+    """Where ICERs treat scenarios as alternatives, though they are not."""
+    if (own := projection._comparison) is None or any(mix.is_on.sum() > 1 for mix in own.mixes.values()):
+        return ""
+    if not any(len(chosen) > 1 for chosen in compatible_sets(own.simulator.scenarios, most=2)):
+        return ""
+    return (
+        "These ICERs treat the scenarios as alternatives, but some can run together. "
+        "To compare their packages, give --packages (packages=True)."
+    )
+
+
+def recommended(projection: Projection) -> str:
+    """The best at the highest threshold, if that is not the baseline. Otherwise the best value, or the most averted."""
+    names = [name for name, mix in comparison_of(projection).mixes.items() if mix.is_on.any()]
+    if not names:
+        return BASELINE
+    if (economics := projection.economics) is None:
+        return max(names, key=lambda name: projection.averted(name).mean())
+    benefits, ratios = economics.net_benefit(max(economics.thresholds)), economics.to_frame().cost_per_daly
+    best = max(names, key=lambda name: benefits[name].mean())
+    return best if benefits[best].mean() > 0 else min(names, key=ratios.fillna(math.inf).get)
 
 
 def in_year(projection: Projection, measure: str, scenario: str, year: int) -> Float[np.ndarray, " draw"]:
@@ -147,6 +210,7 @@ def project(
     *,
     discount: float = 0.03,
     thresholds: Sequence[float] = (),
+    packages: bool = False,
 ) -> Projection:
     """Carry a fit forward year by year, with each scenario on the baseline's own posterior draws.
 
@@ -156,6 +220,8 @@ def project(
         scenarios: Each needs a name of its own.
         discount: The yearly rate at which costs and DALYs are discounted.
         thresholds: Values of a DALY, at which to give net benefits. By default, round ones about the ICERs.
+        packages: Whether to add every set of scenarios that can run together, under names such as "a + b". Without
+            it, ICERs treat the scenarios as alternatives.
 
     Returns:
         Cases, deaths and incidence for each scenario, draw and year, and from them what is `averted`. If any
@@ -163,7 +229,7 @@ def project(
 
     Raises:
         ModelError: If the model has no "incidence".
-        ParameterError: If a scenario takes a parameter out of its range.
+        ParameterError: If a scenario takes a parameter out of its range, or there are too many packages.
         SolveError: If every draw fails.
 
     Examples:
@@ -174,157 +240,47 @@ def project(
         >>> print((tb.project(fit, 2025, faster).averted("faster treatment") > 0).all())
         True
     """
-    scenarios, years = with_baseline(scenarios), years_until(fit, until)
+    options, values = with_baseline(scenarios)[1:], checked_thresholds(thresholds)
+    years, mixes = years_until(fit, until), package_mixes(options, packages)
+    require_incidence(fit)
+    simulator = Simulator(fit, years, options, discount, are_mixed=packages)
+    for scenario in options:
+        if simulator.accounts and scenario.changes and not charges(scenario):
+            message = f"No change of {scenario.name!r} has a cost, so it counts as free."
+            warnings.warn(message, TbjaxWarning, stacklevel=2)
+    return projection_of(simulator, mixes, values)
+
+
+def require_incidence(fit: Fit) -> None:
     if "incidence" not in count_layout(fit.model).names:
         raise ModelError(
             f"A projection counts the flows named 'incidence', and {name_of(fit.model)} has none."
         )
-    calibration, edges = calibration_of(fit), np.append(years, years[-1] + 1)
-    values = checked_thresholds(thresholds)
-    setup, (model, draws) = calibration.setup, carried_on(calibration, edges[-1])
-    model = with_programmes(model)
-    accounts = Accounts(model, setup, scenarios, edges[-1], discount) if has_accounts(scenarios) else None
-    check_starts(scenarios, fit.t0, edges[-1])
-    ts = np.unique([fit.t0, *edges, *(accounts.ts if accounts else ())])
-    counted: list[str] = [name for name in ("incidence", "tb_death") if name in count_layout(model).names]
-    counted += accounts.counted if accounts else ()
-    for scenario in scenarios:
-        scenario.apply(model)  # for its checks
-    groups = [scenarios[first : first + _AT_ONCE] for first in range(0, len(scenarios), _AT_ONCE)]
-    runs = [
-        _run(scenario, group, model, draws, ts, counted, calibration)
-        for group in groups
-        for scenario in group
-    ]
-    # Its own run would differ from the baseline's by the solver's error, which would pass for an effect.
-    runs = [runs[0] if all(map(reaches_nobody, one.changes)) else run for one, run in zip(scenarios, runs)]
-    cases, deaths, sizes = np.swapaxes([_by_year(run, model, ts, edges) for run in runs], 0, 1)
-    # The population is the baseline's, so that the lives that a scenario saves add to it.
-    people = setup.people_at(years + 0.5) / (sizes[0] if setup.living else 1.0)
-    cases, deaths, incidence = cases * people, deaths * people, 1e5 * cases / sizes
-    solved = np.isfinite(cases).all((0, 2))
-    if not solved.any():
-        raise SolveError("The projection failed at every draw. A rate in a scenario may be far too large.")
-    if not solved.all():
-        warnings.warn(
-            f"{(~solved).sum()} draws failed, and are left out of every scenario.", TbjaxWarning, stacklevel=2
-        )
-    names = [scenario.name for scenario in scenarios]
-    yearly = (dict(zip(names, values[:, solved])) for values in (cases, deaths, incidence))
-    economics = accounts and _economics(accounts, scenarios, runs, solved, values)
-    return Projection(years, *yearly, _data_end(fit), dict(zip(names, map(start_of, scenarios))), economics)  # type: ignore[call-arg, arg-type]
 
 
-def _data_end(fit: Fit) -> float:
-    return max(target.series.end[-1] for target in fit.targets)
-
-
-def years_until(fit: Fit, until: Moment) -> Int[np.ndarray, " year"]:
-    """From the first of the data."""
-    if not isinstance(fit, Fit):
-        raise ParameterError("A projection takes a fit. For a model, simulate scenario.apply(model).")
-    until, end = checked_time(until, "until"), _data_end(fit)
-    first = math.ceil(min(target.series.start[0] for target in fit.targets) - 1e-9)
-    if not first <= until < end + 200:
-        raise ParameterError(
-            f"until must be a year from {first} on, within 200 of the data; it is {until:g}."
-        )
-    if until > end + 15:
-        trends = calibration_of(fit).setup.trends.values()
-        is_settled = all(trend.settles for trend in trends)
-        rest = (
-            "assumes that nothing new happens, and its intervals leave that out"
-            if is_settled
-            else "is mostly the trends' prior"
-        )
-        warnings.warn(f"The data end in {end:g}, so this projection {rest}.", TbjaxWarning, stacklevel=3)
-    return np.arange(first, math.floor(until) + 1)
-
-
-def check_starts(scenarios: Sequence[Scenario], first: float, end: float) -> None:
-    for scenario in scenarios:
-        for start in sorted({decimal_year(change.start) for change in scenario.changes}):
-            if not first <= start < end:
-                where = f"before the model does, in {first:g}" if start < first else "after the last year"
-                warnings.warn(
-                    f"A change of {scenario.name!r} starts in {start:.10g}, {where}.",
-                    TbjaxWarning,
-                    stacklevel=3,
-                )
-
-
-def _run(
-    scenario: Scenario,
-    together: Sequence[Scenario],
-    model: Model,
-    draws: Draws,
-    ts: Float[np.ndarray, " time"],
-    counted: Sequence[str],
-    fit: Calibration,
-) -> Run:
-    changed, own = applied_among(scenario, together, model), redirect_draws(together, draws)
-    runs = ensemble(changed, own, ts, counts=counted, rtol=fit.rtol_of_draws, stiff=fit.setup.settings.stiff)
-    if scenario.changes and (invalid := int((runs.status == Status.INVALID_INPUT).sum())):
-        raise ParameterError(
-            f"Scenario {scenario.name!r} takes a parameter out of its range at {invalid} draws."
-        )
-    return runs
-
-
-def _by_year(
-    runs: Run, model: Model, ts: Float[np.ndarray, " time"], edges: Int[np.ndarray, " edge"]
-) -> Float[np.ndarray, "3 draw year"]:
-    """Cases, deaths and the mean number living."""
-    places = np.searchsorted(ts, edges)
-
-    def over_all_groups(flow: str) -> Float[np.ndarray, "draw year"]:
-        counts = np.asarray(runs.counts(flow)).reshape(len(runs.ys), len(ts) - 1, -1).sum(-1)
-        return np.add.reduceat(counts, places[:-1], 1)
-
-    cases = over_all_groups("incidence")
-    deaths = (
-        over_all_groups("tb_death") if "tb_death" in flow_layout(runs).names else np.full_like(cases, np.nan)
+def projection_of(
+    simulator: Simulator, mixes: Mapping[str, Mix], thresholds: Float[np.ndarray, " threshold"]
+) -> Projection:
+    compared = Comparison(simulator, mixes)
+    cases, deaths, incidence = (
+        {name: compared.counts[name][measure] for name in compared.mixes}
+        for measure in ("cases", "deaths", "incidence")
     )
-    sizes = np.asarray(runs.ys)[:, places][..., layout_of(model).indices(known_people(model))].sum(-1)
-    return np.stack([cases, deaths, (sizes[:, 1:] + sizes[:, :-1]) / 2])
+    starts = {name: simulator.start_of(mix) for name, mix in compared.mixes.items()}
+    economics = _economics(compared, thresholds) if simulator.accounts else None
+    return Projection(
+        simulator.years, cases, deaths, incidence, data_end(simulator.fit), starts, economics, compared
+    )
 
 
-def _economics(
-    accounts: Accounts,
-    scenarios: Sequence[Scenario],
-    runs: Sequence[Run],
-    solved: Bool[np.ndarray, " draw"],
-    thresholds: Float[np.ndarray, " threshold"],
-) -> CostEffectiveness:
-    for scenario in scenarios:
-        if scenario.changes and not charges(scenario):
-            warnings.warn(
-                f"No change of {scenario.name!r} has a cost, so it counts as free.",
-                TbjaxWarning,
-                stacklevel=3,
-            )
-    people = accounts.people(runs[0])
-
-    def balances(discount: float) -> dict[str, Balance]:
-        care, dalys = (
-            [count(run, people, discount) for run in runs]
-            for count in (accounts.cost_of_care, accounts.dalys)
-        )
+def _economics(compared: Comparison, thresholds: Float[np.ndarray, " threshold"]) -> CostEffectiveness:
+    def balances(rate: int) -> dict[str, Balance]:
         found = {}
-        for i, (scenario, run) in enumerate(zip(scenarios, runs)):
-            spent = sum(
-                (accounts.spending(run, people, one, discount) for one in accounts.charges[scenario.name]),
-                0 * care[0],
-            )
-            found[scenario.name] = Balance(
-                *np.array([spent, spent + care[i] - care[0], dalys[0] - dalys[i]])[:, solved]
-            )
+        for name, own in compared.costs.items():
+            spent, care, dalys = (np.asarray(part)[:, rate] for part in own)
+            found[name] = Balance(spent.sum((1, 2)), spent.sum((1, 2)) + care.sum(1), dalys.sum((1, 2)))
         return found
 
-    discounted = balances(accounts.discount)
-    return CostEffectiveness(
-        discounted,
-        balances(0.0),
-        tuple(np.unique(thresholds).tolist()) or usual_thresholds(discounted),
-        accounts.basis,
-    )
+    discounted = balances(DISCOUNTED)
+    values = tuple(np.unique(thresholds).tolist()) or usual_thresholds(discounted)
+    return CostEffectiveness(discounted, balances(UNDISCOUNTED), values, compared.simulator.priced.basis)

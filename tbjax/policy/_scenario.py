@@ -6,22 +6,22 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
+from jaxtyping import Array
 
-from .._errors import ModelError, ParameterError
-from ..core._model import M, Model, name_of, require_parameter, with_values
+from .._errors import ModelError, ParameterError, TbjaxError, unknown
+from ..core._model import M, Model, name_of, require_parameter
 from ..core._paths import Draws, parameter_of
 from ..core.arguments._groups import groups_for
-from ..core.schedules._patterns import Campaign, Intervention
-from ..core.schedules._schedule import Schedule, by_group, unchecked_copy
+from ..core.schedules._schedule import Schedule
 from ..core.schedules._times import decimal_year
 from ..models._country import Country
 from ..models._country_programmes import with_programmes
 from ..numerics._tracing import is_traced
-from ._changes import Action, Change, Charge, Edit, Price, Share, charges_of, checked_price, edits_of, warn
-from ._programmes import Programme
+from ._changes import Action, Change, Charge, Edit, Price, Scales, charges_of, checked_price, edits_of, warn
+from ._phases import Phases, Share
+from ._programme import Programme
 
 BASELINE = "baseline"
-_NEVER = 1e6  # years from now
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,9 +37,11 @@ class Scenario:
             compartment or output. Each is a number or a 95% interval.
         dalys: In place of the model's own: the years of life lost by each person through a flow, or the disability
             weight of a compartment. All scenarios of a projection share their `costs` and `dalys`.
+        sources: For the report, where each number comes from: by the name of a field, such as "cost", or of an entry
+            in `costs` or `dalys`.
 
     Raises:
-        ParameterError: If `changes` is not a list of those, or a price or weight is negative.
+        ParameterError: If `changes` is not a list of those, two programmes overlap, or a price is negative.
 
     Examples:
         >>> scenario = tb.Scenario([tb.Change("beta", 2026, multiply=0.5)], "masks")
@@ -51,6 +53,7 @@ class Scenario:
     name: str = "scenario"
     costs: Mapping[str, Price] = dataclasses.field(default_factory=dict, kw_only=True, hash=False)
     dalys: Mapping[str, float] = dataclasses.field(default_factory=dict, kw_only=True, hash=False)
+    sources: Mapping[str, str] = dataclasses.field(default_factory=dict, kw_only=True, hash=False)
 
     def __post_init__(self) -> None:
         if isinstance(self.changes, Iterable) and not isinstance(self.changes, Sequence):
@@ -63,9 +66,17 @@ class Scenario:
             raise ParameterError(
                 'A scenario takes a list of changes: Scenario([tb.Change("beta", 2026, multiply=0.5)]).'
             )
-        kinds = [type(change) for change in self.changes if isinstance(change, Programme)]
-        if len(set(kinds)) < len(kinds):
-            raise ParameterError(f"Scenario {self.name!r} may have only one programme of each kind.")
+        for pair in itertools.combinations([[one] for one in self.changes if isinstance(one, Programme)], 2):
+            if reason := clash(*pair):
+                raise ParameterError(
+                    f"Two programmes of {self.name!r} {reason}. Aim them at different groups, or make two scenarios."
+                )
+        if not (
+            hasattr(self.sources, "items") and all(isinstance(text, str) for _, text in self.sources.items())
+        ):
+            raise ParameterError('sources needs a text for each name, such as {"cost": "2026 price list"}.')
+        object.__setattr__(self, "sources", dict(self.sources))
+        fields = {field.name for step in self.changes for field in dataclasses.fields(step)}  # type: ignore[arg-type]
         for field in ("costs", "dalys"):
             table = getattr(self, field)
             if not hasattr(table, "keys") or len(set(table.keys())) < len(table):
@@ -81,6 +92,8 @@ class Scenario:
                 raise ParameterError(
                     f"The DALYs of {item!r} must be a number that is not negative, not {weight!r}."
                 )
+        for name in self.sources.keys() - (named := [*fields, *self.costs, *self.dalys]):
+            raise unknown("number to give a source for", name, named)
         known = [one for one in self.changes if isinstance(one, Change) and not is_traced(one.start)]
         for first, second in itertools.combinations(known, 2):
             replaces = second.to is not None and second.end is None
@@ -121,42 +134,37 @@ def _check_factors(scenario: Scenario, model: Model) -> None:
                 warn(f"{change.parameter!r} is 0, so multiplying it changes nothing. Use `to` or `add`.")
 
 
-def applied(scenario: Scenario, model: M, share: Share = 1.0) -> M:
+def applied(scenario: Scenario, model: M) -> M:
     if any(isinstance(change, Programme) for change in scenario.changes) and not isinstance(model, Country):
         raise ModelError(
             f"Scenario {scenario.name!r} has a programme, which needs a fit of `tbjax country`. "
             f"For {name_of(model)}, give changes to its parameters, each with its cost."
         )
     model = with_programmes(model)
-    for parameter, wrap in edits(scenario, share):
-        require_parameter(model, parameter)
+    for edit in edits(scenario):
+        require_parameter(model, edit.parameter)
         try:
-            model = model.replace(**{parameter: wrap(model.parameters[parameter])})
-        except TypeError:  # shapes that do not broadcast
-            raise ParameterError(f"The change to {parameter!r} must be one number, or one a group.") from None
+            model = model.replace(**{edit.parameter: schedule_of(edit, model)})
+        except (TypeError, ValueError) as error:  # shapes that do not broadcast
+            if isinstance(error, TbjaxError):
+                raise
+            raise ParameterError(
+                f"The change to {edit.parameter!r} must be one number, or one a group."
+            ) from None
     return model
 
 
-def applied_among(scenario: Scenario, together: Sequence[Scenario], model: M) -> M:
-    """As `scenario.apply`, with the others' schedules in place but idle, so that all share one compiled program."""
-    model = with_programmes(model)
-    for other in together:
-        for parameter, wrap in edits(other):
-            schedule = by_group(wrap(model.parameters[parameter]), groups_for(parameter, model.groups))
-            model = with_values(model, {parameter: schedule if other is scenario else _idle(schedule)})
-    return model
+def schedule_of(edit: Edit, model: Model, is_on: float | Array = 1.0) -> Schedule:
+    return edit.schedule(model.parameters[edit.parameter], groups_for(edit.parameter, model.groups), is_on)
 
 
-def _idle(schedule: Schedule) -> Schedule:
-    if isinstance(schedule, Intervention):
-        return unchecked_copy(schedule, factor=schedule.factor * 0 + 1, offset=schedule.offset * 0)
-    assert isinstance(schedule, Campaign)
-    return unchecked_copy(schedule, start=schedule.start + _NEVER)
-
-
-def edits(scenario: Scenario, share: Share = 1.0) -> list[Edit]:
-    """In the order in which they are applied."""
-    steps = [(change, edit) for change in scenario.changes for edit in edits_of(change, share)]
+def edits(scenario: Scenario, share: Share = 1.0, scales: Mapping[int, Scales] = {}) -> list[Edit]:
+    """In the order in which they are applied. `scales` goes by a step's place in the scenario."""
+    steps = [
+        (change, edit)
+        for place, change in enumerate(scenario.changes)
+        for edit in edits_of(change, share, scales.get(place, {}))
+    ]
     # A value that is set from a date on must not have what began earlier put on top of it, nor wipe out what follows.
     by_start = {edit.parameter for step, edit in steps if not isinstance(step, Change) or step.to is not None}
     traced = {edit.parameter for step, edit in steps if is_traced(step.start)}
@@ -166,8 +174,29 @@ def edits(scenario: Scenario, share: Share = 1.0) -> list[Edit]:
     return [edit for _, edit in steps]
 
 
-def charges(scenario: Scenario) -> list[Charge]:
-    return [charge for change in scenario.changes for charge in charges_of(change)]
+def charges(scenario: Scenario) -> list[tuple[Action, Charge]]:
+    """Each with its step. A programme also pays for all whom a `Change` to its rate reaches."""
+    found, changed = [], {step.parameter for step in scenario.changes if isinstance(step, Change)}
+    for step in scenario.changes:
+        own = charges_of(step)
+        found += [(step, one._replace(groups=1.0) if one.rate in changed else one) for one in own]
+        changed -= {one.rate for one in own}
+    return found
+
+
+def clash(first: Sequence[Action], second: Sequence[Action]) -> str:
+    """Why the two cannot run together, or nothing if they can."""
+    ones, others = ([edit for step in steps for edit in edits_of(step)] for steps in (first, second))
+    for one, other in itertools.product(ones, others):
+        if one.parameter != other.parameter or not np.any(one.groups * other.groups):
+            continue
+        if not (one.is_setting and other.is_setting):
+            return f"both change {one.parameter!r}" + " in the same group" * bool(
+                np.ndim(one.groups * other.groups)
+            )
+        if isinstance(one.share, Phases) or isinstance(other.share, Phases) or one.share != other.share:
+            return f"give {one.parameter!r} different values in the same group"
+    return ""
 
 
 def start_of(scenario: Scenario) -> float:
@@ -183,9 +212,8 @@ def with_baseline(scenarios: Sequence[Scenario] | Scenario) -> list[Scenario]:
     return every
 
 
-def redirect_draws(scenarios: Iterable[Scenario], draws: Draws) -> Draws:
-    """The baseline's draws, pointed at what lies under each change."""
-    changed = [edit.parameter for scenario in scenarios for edit in edits(scenario)]
+def redirect_draws(changed: Sequence[str], draws: Draws) -> Draws:
+    """The baseline's draws, pointed at what lies under the changes. `changed` has a parameter once for each."""
 
     def deeper(path: str) -> str:
         name = parameter_of(path)

@@ -23,8 +23,8 @@ from .._terminal import remark
 if TYPE_CHECKING:
     from ...analysis.symbolic.derivations._optimality import Optimality
     from ...core._model import Model
-    from ...policy._control import Policy
-    from ...policy._strategies import Strategies
+    from ...policy.control._control import Policy
+    from ...policy.control._strategies import Strategies
 
 Bounds = dict[str, tuple[float, float]]
 

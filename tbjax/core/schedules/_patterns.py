@@ -9,9 +9,20 @@ from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
 from ..._errors import ParameterError
+from ...numerics._derivatives import Take, take_row
 from ...numerics._types import Flag, Scalar
-from ._schedule import Schedule, Value, ValueLike, extreme_products, extremes, unit_interval, value_at
-from ._times import Moment
+from ._schedule import (
+    Schedule,
+    Value,
+    ValueLike,
+    extreme_products,
+    extremes,
+    near,
+    unchecked_copy,
+    unit_interval,
+    value_at,
+)
+from ._times import Moment, Times
 
 _MOST_ROUNDS = 10_000
 
@@ -180,7 +191,10 @@ class Campaign(Schedule):
 
 
 class Intervention(Schedule):
-    """`base` until `start`, and `base * factor + offset` from `end`."""
+    """`base` until `start`, and `base * factor + offset` from `end`.
+
+    With `times`, `factor` and `offset` change at those, and have a first axis as the values of `Steps` do.
+    """
 
     base: Value
     start: Scalar
@@ -188,8 +202,9 @@ class Intervention(Schedule):
     factor: Float[Array, "..."]
     offset: Float[Array, "..."]
     sudden: bool = eqx.field(static=True)
+    times: Float[Array, " time"] = ()  # type: ignore[assignment]
 
-    _dates = ("start", "end")
+    _dates = ("start", "end", "times")
 
     if TYPE_CHECKING:  # what it takes, and converts
 
@@ -201,29 +216,50 @@ class Intervention(Schedule):
             factor: ArrayLike,
             offset: ArrayLike,
             sudden: bool,
+            times: Times = (),
         ): ...
 
+    def _check_shapes(self) -> None:
+        rows = {size.shape[:1] for size in (self.factor, self.offset)}
+        if self.times.ndim != 1 or (self.times.size and rows != {(self.times.size + 1,)}):
+            raise ParameterError("Intervention: factor and offset need one more entry than there are times.")
+
     def _conditions(self) -> list[tuple[Flag, str]]:
-        return [] if self.sudden else [(self.end > self.start, "end must come after start")]
+        ordered = [(jnp.all(jnp.diff(self.times) > 0), "times must increase")] if self.times.size > 1 else []
+        return ordered if self.sudden else [*ordered, (self.end > self.start, "end must come after start")]
 
     def _own_jumps(self) -> Float[Array, " jump"]:
-        return self.start[None] if self.sudden else jnp.stack([self.start, self.end])
+        return jnp.append(self.start[None] if self.sudden else jnp.stack([self.start, self.end]), self.times)
 
     def _extremes(self) -> Float[Array, " n"]:
         before = self.base
         if isinstance(before, Schedule):  # each of its extremes goes with the change in every group
             ends = jnp.stack([(values := extremes(before)).min(), values.max()])
             before = ends.reshape(-1, *(1,) * max(self.factor.ndim, self.offset.ndim))
+        elif self.times.size:
+            rows = [before * factor + offset for factor, offset in zip(self.factor, self.offset)]
+            return jnp.concatenate([row.ravel() for row in (before, *rows)])
         return jnp.concatenate([before.ravel(), (before * self.factor + self.offset).ravel()])
 
+    def _near(self, t: Scalar, take: Take) -> "Intervention":
+        factor, offset = self._sizes_at(t, take)
+        base = near(self.base, t, take)
+        return unchecked_copy(self, base=base, factor=factor, offset=offset, times=jnp.zeros(0))
+
+    def _sizes_at(self, t: Scalar, take: Take) -> tuple[Array, Array]:
+        if not self.times.size:
+            return self.factor, self.offset
+        row = jnp.sum(t >= self.times)
+        return take(self.factor, row), take(self.offset, row)
+
     def _at(self, t: Scalar) -> Float[Array, "..."]:
-        before = value_at(self.base, t)
+        before, (factor, offset) = value_at(self.base, t), self._sizes_at(t, take_row)
         share = (
             1.0 * (t >= self.start)
             if self.sudden
             else smooth_step((t - self.start) / (self.end - self.start))
         )
-        return (1 - share) * before + share * (before * self.factor + self.offset)
+        return (1 - share) * before + share * (before * factor + offset)
 
 
 class Clock(Schedule):

@@ -45,7 +45,7 @@ def control(draft: Draft) -> Iterator[Block]:
     choices, study = draft.choices, draft.study
     if not choices.controls:
         return
-    from ...policy._strategies import control_strategies
+    from ...policy.control._strategies import control_strategies
 
     times = evenly(0, draft.until, _KNOTS)
     found = study.run("strategies", control_strategies, choices.controls, times, running_cost=choices.cost)

@@ -3,7 +3,7 @@
 from matplotlib.axes import Axes
 
 from ..._printable import rounded
-from ...policy._strategies import NO_CONTROL, Strategies
+from ...policy.control._strategies import NO_CONTROL, Strategies
 from .._canvas import Canvas, colour, label_time, legend_beside, line_style, plain
 
 _MARKS = "os^Dv<>p*"

@@ -5,11 +5,12 @@ from matplotlib.axis import Axis
 from matplotlib.ticker import StrMethodFormatter
 
 from ..._printable import rounded
-from ...policy._budget import Mixes
-from ...policy._control import Policy
 from ...policy._economics import CostEffectiveness
-from ...policy._projection import END_TB, REFERENCE_YEAR, Projection, in_year
+from ...policy._goals import END_TB, REFERENCE_YEAR
+from ...policy._projection import Projection, in_year
 from ...policy._scenario import BASELINE
+from ...policy.budgets._best_mix import Mixes
+from ...policy.control._control import Policy
 from .._canvas import BLACK, Canvas, colour, label_time, legend_beside, line_style, plain
 
 _MARKS = "os^Dv<>p"

@@ -11,10 +11,10 @@ import jax.numpy as jnp
 from jaxtyping import Array
 from numpy.typing import ArrayLike
 
-from .._errors import ModelError, ParameterError, unknown
-from ..core._events import evaluate_events
-from ..core._flows import Event, Flow, Infection
-from ..core._model import (
+from ..._errors import ModelError, ParameterError, unknown
+from ...core._events import evaluate_events
+from ...core._flows import Event, Flow, Infection
+from ...core._model import (
     Model,
     definitions_at,
     evaluate_flows,
@@ -25,11 +25,11 @@ from ..core._model import (
     require_ordinary,
     with_values,
 )
-from ..core._parameters import ParameterInfo
-from ..core._state import State
-from ..core.schedules._schedule import Value
-from ..language._expressions import Program, evaluate, names_in, parse
-from ..numerics._types import Scalar
+from ...core._parameters import ParameterInfo
+from ...core._state import State
+from ...core.schedules._schedule import Value
+from ...language._expressions import Program, evaluate, names_in, parse
+from ...numerics._types import Scalar
 
 RunningCost = str | Callable[[Model, State], ArrayLike]
 """Text in the language of model files, or a function of the model at one time and its state."""

@@ -10,15 +10,15 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
-from .._errors import ParameterError, TbjaxWarning
-from .._notebook import AsTable
-from ..core._model import Model
-from ..core._paths import Draws
-from ..core._start import Start
-from ..core.schedules._times import Times
-from ..inference._result import Fit
-from ..numerics.xla._compiling import announced
-from ..solve._run import Run
+from ..._errors import ParameterError, TbjaxWarning
+from ..._notebook import AsTable
+from ...core._model import Model
+from ...core._paths import Draws
+from ...core._start import Start
+from ...core.schedules._times import Times
+from ...inference._result import Fit
+from ...numerics.xla._compiling import announced
+from ...solve._run import Run
 from ._quadrature import Measure
 from ._running_cost import Costing, Rate, RunningCost
 from ._search import Aim, ControlOptimum, ControlSearch

@@ -8,18 +8,18 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._errors import ModelError, ParameterError, TbjaxWarning
-from .._notebook import AsTable
-from ..core._field import count_layout, flow_outline
-from ..core._flows import Infection
-from ..core._model import Model, name_of
-from ..core._paths import Draws
-from ..core._start import Start
-from ..core.schedules._times import Times
-from ..inference._result import Fit
-from ..numerics.xla._compiling import announced
+from ..._errors import ModelError, ParameterError, TbjaxWarning
+from ..._notebook import AsTable
+from ...core._field import count_layout, flow_outline
+from ...core._flows import Infection
+from ...core._model import Model, name_of
+from ...core._paths import Draws
+from ...core._start import Start
+from ...core.schedules._times import Times
+from ...inference._result import Fit
+from ...numerics.xla._compiling import announced
+from .._economics import Balance, verdicts_on
 from ._control import Policy, policy_from
-from ._economics import Balance, verdicts_on
 from ._quadrature import Measure
 from ._running_cost import Costing, Rate, RunningCost
 from ._search import Aim, ControlOptimum, ControlSearch

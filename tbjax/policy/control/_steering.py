@@ -10,9 +10,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 from numpy.typing import ArrayLike
 
-from .._errors import ParameterError, SolveError
-from ..core._field import count_layout, flow_outline
-from ..core._model import (
+from ..._errors import ParameterError, SolveError
+from ...core._field import count_layout, flow_outline
+from ...core._model import (
     Model,
     initial_sizes,
     layout_of,
@@ -21,22 +21,22 @@ from ..core._model import (
     split_initial,
     with_values,
 )
-from ..core._parameters import check_range
-from ..core._paths import Draws, assign, parameter_of
-from ..core._start import Start
-from ..core.schedules._schedule import Product, Schedule, Value, shape_of, value_at
-from ..core.schedules._tables import PiecewiseLinear
-from ..core.schedules._times import Times
-from ..inference._forecast import carried_on
-from ..inference._result import Fit, calibration_of
-from ..inference.problem._setup import Setup
-from ..numerics._types import AnyArray
-from ..solve._ensemble import ensemble
-from ..solve._run import Run
-from ..solve.batches._draws import flatten_draws
-from ..solve.integration._differentiable import solve_members
-from ..solve.integration._problem import Problem, Settings, as_times, population_scale
-from ._changes import is_number
+from ...core._parameters import check_range
+from ...core._paths import Draws, assign, parameter_of
+from ...core._start import Start
+from ...core.schedules._schedule import Product, Schedule, Value, shape_of, value_at
+from ...core.schedules._tables import PiecewiseLinear
+from ...core.schedules._times import Times
+from ...inference._forecast import carried_on
+from ...inference._result import Fit, calibration_of
+from ...inference.problem._setup import Setup
+from ...numerics._types import AnyArray
+from ...solve._ensemble import ensemble
+from ...solve._run import Run
+from ...solve.batches._draws import flatten_draws
+from ...solve.integration._differentiable import solve_members
+from ...solve.integration._problem import Problem, Settings, as_times, population_scale
+from .._changes import is_number
 from ._quadrature import finer_times
 from ._running_cost import COST_INTEGRALS, Costing, Totals, filled_in, with_costs
 

@@ -10,13 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._errors import ParameterError, SolveError, TbjaxWarning
-from ..core._field import count_layout
-from ..core._model import layout_of
-from ..core._status import Status, StatusCode
-from ..numerics._types import Vector
-from ..solve._run import Run
-from ._changes import is_number
+from ..._errors import ParameterError, SolveError, TbjaxWarning
+from ...core._field import count_layout
+from ...core._model import layout_of
+from ...core._status import Status, StatusCode
+from ...numerics._types import Vector
+from ...solve._run import Run
+from .._changes import is_number
 from ._descent import minimise_in_box
 from ._quadrature import Measure, error_of, use_of
 from ._steering import Steering

@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
-from ..numerics._types import Scalar
-from ..solve._run import Run, all_counts, with_arrays
+from ...numerics._types import Scalar
+from ...solve._run import Run, all_counts, with_arrays
 
 Measure = Callable[[Run, dict[str, Array]], ArrayLike]
 """One number from a run, and from each control's values at the run's times."""

@@ -1,0 +1,1 @@
+"""What to buy with a given sum, and what a target would cost."""

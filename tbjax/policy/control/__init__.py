@@ -1,0 +1,1 @@
+"""Optimal control: the best course of a parameter over time."""
