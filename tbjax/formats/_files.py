@@ -1,5 +1,6 @@
-"""Tables as CSV and results as JSON, in which users' text stays text."""
+"""Tables as CSV or a workbook, and results as JSON, in which users' text stays text."""
 
+import io
 import json
 import math
 import re
@@ -25,6 +26,36 @@ def csv_text(frame: "pd.DataFrame") -> str:
         .rename(columns=defuse)
         .to_csv(index=False, lineterminator="\n", float_format="%.15g")
     )
+
+
+def workbook(sheets: Mapping[str, "pd.DataFrame"]) -> bytes:
+    """For Excel. Text is written as text, so none becomes a formula, a number or a link."""
+    import xlsxwriter
+
+    buffer = io.BytesIO()
+    with xlsxwriter.Workbook(buffer, {"in_memory": True}) as book:
+        wrapped = {"text_wrap": True, "valign": "top"}
+        head, prose = (
+            book.add_format(wrapped | {"bold": True}),
+            book.add_format(wrapped | {"num_format": "@"}),
+        )
+        large, small = (
+            book.add_format({"num_format": form, "valign": "top"}) for form in ("#,##0", "General")
+        )
+        for name, frame in sheets.items():
+            sheet = book.add_worksheet(name)
+            sheet.freeze_panes(1, int(frame.shape[1] > 1))
+            for column, (title, cells) in enumerate(frame.items()):
+                longest = max((len(cell) for cell in cells if isinstance(cell, str)), default=0)
+                sheet.set_column(column, column, min(max(longest + 2, 16), 60 if frame.shape[1] > 1 else 120))
+                sheet.write_string(0, column, str(title), head)
+                for row, cell in enumerate(cells, 1):
+                    if isinstance(cell, str):
+                        sheet.write_string(row, column, cell, prose)
+                    elif math.isfinite(cell):
+                        is_large = isinstance(cell, float) and abs(cell) >= 100
+                        sheet.write_number(row, column, cell, large if is_large else small)
+    return buffer.getvalue()
 
 
 def json_text(content: object, ascii_only: bool = False) -> str:

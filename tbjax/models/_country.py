@@ -91,7 +91,7 @@ class Country(BuiltIn):
         "Adults are one age band, and sexes, places and risk groups are not told apart. Children have no HIV.",
         "HIV and rifampicin resistance are inputs. The model cannot say how either spreads.",
         "WHO's incidence is itself an estimate, often made from the same surveys and notifications.",
-        "A fit takes it to be right within about a quarter, though WHO's interval is often wider. Effects scale with it.",
+        "A fit takes it as right within about a quarter, though WHO's interval is often wider. Effects scale with it.",
         "Data barely tell how fast latency is, or how many clear an infection. The intervals span the published views.",
     )
     _fit_hints = FitHints(dalys={"tb_death": "years_lost", "I": "disability"})

@@ -105,8 +105,8 @@ class Action(abc.ABC):
     def _title(self) -> str: ...
 
 
-def edits_of(action: Action, share: Share = 1.0, scales: Scales = {}) -> list[Edit]:
-    return action._edits(share, scales)
+def edits_of(action: Action, share: Share = 1.0, scales: Scales | None = None) -> list[Edit]:
+    return action._edits(share, scales or {})
 
 
 def charges_of(action: Action) -> list[Charge]:

@@ -28,7 +28,7 @@ def _cell(value: object) -> str:
     return "" if np.isnan(size) else format(value, ",.0f" if size >= 1e4 else ".6g" if size >= 1e3 else ".4g")
 
 
-def _section(
+def section(
     title: str,
     note: str = "",
     image: bytes | None = None,
@@ -48,19 +48,19 @@ def _section(
     return Section(title, list(filter(None, blocks)))
 
 
-def _report(title: str, lead: str, warnings: Iterable[str], sections: list[Section]) -> str:
-    return page(title, lead, [_section("", warnings=warnings), *sections], _cell)
+def report(title: str, lead: str, warnings: Iterable[str], sections: list[Section]) -> str:
+    return page(title, lead, [section("", warnings=warnings), *sections], _cell)
 
 
-def _sources(files: list[dict[str, str]], more: Iterable[str] = ()) -> Section:
-    return _section(
+def sources_section(files: list[dict[str, str]], more: Iterable[str] = ()) -> Section:
+    return section(
         "Sources", items=[*more, *(f"{source['file']}, SHA-256 {source['sha256']}" for source in files)]
     )
 
 
-def _limits(model: Model) -> list[Section]:
+def limits_section(model: Model) -> list[Section]:
     return (
-        [_section("Limits of this model", items=model.limits)]
+        [section("Limits of this model", items=model.limits)]
         if isinstance(model, BuiltIn) and model.limits
         else []
     )
@@ -79,36 +79,36 @@ def fit_page(
     errors = "; ".join(f"{name} {error:.1%}" for name, error in fit.errors.items())
     quality = f"Median absolute error: {errors}. AIC {fit.aic:.1f}, BIC {fit.bic:.1f}."
     sections = [
-        _section("Data and fit", quality, drawn),
-        _section("Residuals", image=picture(fit, show="residuals")),
+        section("Data and fit", quality, drawn),
+        section("Residuals", image=picture(fit, show="residuals")),
     ]
     method = f"Medians of the posterior, with 95% intervals ({uncertainty.method})." if uncertainty else ""
-    sections.append(_section("Estimates", method, table=main_estimates(calibration).reset_index()))
+    sections.append(section("Estimates", method, table=main_estimates(calibration).reset_index()))
     if uncertainty and calibration.setup.uses_priors:
-        sections.append(_section("Prior and posterior", image=picture(fit, show="priors")))
+        sections.append(section("Prior and posterior", image=picture(fit, show="priors")))
     if uncertainty and uncertainty.findings:
-        sections.append(_section("What the data do not determine", items=uncertainty.findings))
+        sections.append(section("What the data do not determine", items=uncertainty.findings))
     if implied(calibration):
         note = "Medians and 95% intervals. What was not observed rests on the model and its priors."
-        sections.append(_section("What the fit implies", note, picture(fit, show="implied")))
+        sections.append(section("What the fit implies", note, picture(fit, show="implied")))
     if fit.r0().r0.notna().any():
         note = "With the parameters held at their values at each time, and without imported infection."
-        sections.append(_section("R0 over time", note, picture(fit, show="r0")))
+        sections.append(section("R0 over time", note, picture(fit, show="r0")))
     if calibration.setup.trends:
-        sections.append(_section("Trends", image=picture(fit, show="trends")))
+        sections.append(section("Trends", image=picture(fit, show="trends")))
     if profiles:
-        sections.append(_section("Profiles", image=picture(profiles)))
+        sections.append(section("Profiles", image=picture(profiles)))
     if forecast:
         sections.append(
-            _section("Forecast", "lo and hi are a 95% predictive interval.", table=forecast.to_frame())
+            section("Forecast", "lo and hi are a 95% predictive interval.", table=forecast.to_frame())
         )
     note = (
         "Prior and posterior are 95% intervals, over all times or groups. A parameter with neither was fixed."
     )
     sections.append(
-        _section("The model", note, picture(model), meanings(calibration) if model.parameters else None)
+        section("The model", note, picture(model), meanings(calibration) if model.parameters else None)
     )
-    sections += _limits(model)
+    sections += limits_section(model)
     about = [credit, f"Model: {name_of(model)}. {getattr(type(model), 'citation', '')}"]
     about += [
         f"{target.name}: {target.series.name or 'a series'}, "
@@ -120,9 +120,9 @@ def fit_page(
     about.append(
         ", ".join(f"{name} {version}" for name, version in fit.versions.items()) + f"; seed {fit.seed}"
     )
-    sections.append(_sources(files, filter(None, about)))
+    sections.append(sources_section(files, filter(None, about)))
     lead = headline(calibration).partition(": ")[2].capitalize()
-    return _report(f"Fit of {name_of(model)}", lead, fit.warnings, sections)
+    return report(f"Fit of {name_of(model)}", lead, fit.warnings, sections)
 
 
 def groups_page(
@@ -136,12 +136,12 @@ def groups_page(
     failed = (summary.status == "failed").sum()
     lead = f"{summary.converged.sum()} of {len(summary)} groups converged, and {failed} failed."
     sections = [
-        _section("Data and fit", image=drawn),
-        _section("Groups", table=summary[shown]),
-        *_limits(model),
-        _sources(files),
+        section("Data and fit", image=drawn),
+        section("Groups", table=summary[shown]),
+        *limits_section(model),
+        sources_section(files),
     ]
-    return _report(f"A fit for each {column}", lead, [], sections)
+    return report(f"A fit for each {column}", lead, [], sections)
 
 
 def countries_page(
@@ -150,12 +150,12 @@ def countries_page(
     failures = [
         f"{row.group}: {row.status}. {row.message}" for row in summary[~summary.converged].itertuples()
     ]
-    sections = _limits(model)
+    sections = limits_section(model)
     for code, country in countries.items():
         note = "Medians and 95% intervals of the model, beside outside figures. Those with open marks were not fitted."
         free = meanings(calibration_of(country.fit)).query("posterior != ''").drop(columns="value")
         sections += [
-            _section(
+            section(
                 f"{country.name} ({code})",
                 note,
                 picture(country),
@@ -163,10 +163,10 @@ def countries_page(
                 country.notes,
                 country.fit.warnings,
             ),
-            _section(f"{country.name}: what was fitted", "95% intervals, over all times.", table=free),
+            section(f"{country.name}: what was fitted", "95% intervals, over all times.", table=free),
         ]
     lead = f"{summary.converged.sum()} of {len(summary)} countries converged. Read the warnings of each."
-    return _report("Country fits", lead, failures, [*sections, _sources(files)])
+    return report("Country fits", lead, failures, [*sections, sources_section(files)])
 
 
 def conditions_page(fit: ConditionsFit, drawn: bytes) -> str:
@@ -175,21 +175,19 @@ def conditions_page(fit: ConditionsFit, drawn: bytes) -> str:
         "uniform between the bounds on the parameter's scale."
     )
     sections = [
-        _section(
+        section(
             "Data and fit",
             f"Bands are 95% predictive intervals. AIC {fit.aic:.1f}, BIC {fit.bic:.1f}.",
             drawn,
         ),
-        _section("Residuals", image=picture(fit, show="residuals")),
-        _section("Estimates", method if fit.intervals else "", table=fit.estimates().reset_index()),
+        section("Residuals", image=picture(fit, show="residuals")),
+        section("Estimates", method if fit.intervals else "", table=fit.estimates().reset_index()),
         *(
-            [_section("What the data do not determine", items=fit.identifiability)]
+            [section("What the data do not determine", items=fit.identifiability)]
             if fit.identifiability
             else []
         ),
-        _section(
-            "Starts", "Where each start ended, from the best to the worst.", picture(fit, show="starts")
-        ),
-        _sources(fit.sources, [", ".join(map(" ".join, fit.versions.items())) + f"; seed {fit.seed}"]),
+        section("Starts", "Where each start ended, from the best to the worst.", picture(fit, show="starts")),
+        sources_section(fit.sources, [", ".join(map(" ".join, fit.versions.items())) + f"; seed {fit.seed}"]),
     ]
-    return _report(f"Fit of {fit.name}", fit.headline, fit.warnings, sections)
+    return report(f"Fit of {fit.name}", fit.headline, fit.warnings, sections)

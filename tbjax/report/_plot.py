@@ -41,7 +41,9 @@ _DRAWERS = {
     "Forecast": ("plots._fits", "draw_forecast"),
     "Profiles": ("plots._fits", "draw_profiles"),
     "Overview": ("plots._fits", "draw_overview"),
-    "Projection": ("plots._policy", "draw_projection"),
+    "Projection": ("plots._projection", "draw_projection"),
+    "FundingPlan": ("plots._policy", "draw_plan"),
+    "Headlines": ("plots._country", "draw_headlines"),
     "CostEffectiveness": ("plots._policy", "draw_cost_effectiveness"),
     "Mixes": ("plots._policy", "draw_mixes"),
     "CountryFit": ("plots._country", "draw_country"),
@@ -67,7 +69,8 @@ def plot(
             `each`, `phase`
             and `heatmap`. For a diagram, `compartment` and `against`; for cycles, `compartment`. For a
             fit, `show`: "data", "residuals", "r0", "trends", "priors" or "implied". For sensitivities, `most`, and
-            over time `compartment`, which may be a flow. For a projection, `since`.
+            over time `compartment`, which may be a flow. For a projection, `since`, and `show`: "trends",
+            "averted", "all" for both, or "tornado" with its `scenario`.
 
     Returns:
         The axes, or a list of them if there are several panels.

@@ -10,11 +10,15 @@ from ...core._model import Model
 from ...country._fit import CountryFit
 from ...inference._result import Fit
 from ...report._html import countries_page
+from ...report._plot import picture
+from ...report.plots._country import Headlines
 from .._files import Json, csv_text
 from .._output import OutputFolder
 from ._folder import read_record, with_group
 from ._groups_folder import GroupsFolder
 from ._ownership import FIT
+
+_MOST_DRAWN = 4  # countries in fit.png, each over time
 
 
 class CountriesFolder(GroupsFolder):
@@ -45,6 +49,11 @@ class CountriesFolder(GroupsFolder):
         self.countries[group] = CountryFit(
             about["name"], fit, figures, outside, about["notes"], content["sources"]
         )
+
+    def _picture(self, fitted: pd.DataFrame) -> bytes:
+        if len(self.countries) > _MOST_DRAWN:
+            return super()._picture(fitted)
+        return picture(Headlines(list(self.countries.values())))
 
     def _pages(
         self, summary: pd.DataFrame, model: Model, drawn: bytes, sources: list[Json], column: str

@@ -15,6 +15,7 @@ from ...inference.conditions._result import ConditionsFit
 from ...inference.uncertainty._profile import Profiles
 from ...report._html import fit_page
 from ...report._plot import picture
+from ...report._projection_tables import Origin
 from .._files import Json, csv_text, json_text
 from .._output import OutputFolder
 from ._conditions_folder import KIND, restore_conditions_fit, save_conditions_fit
@@ -139,19 +140,30 @@ def load_fit(
         >>> tb.load_fit("result").parameters == fit.parameters
         True
     """
-    path = Path(folder) / "fit.json"
-    content = read_record(path)
-    groups = content.get("groups")
-    if groups is None and group is not None:
-        raise FitError(f"{folder} holds one fit, and no groups.")
+    path, content = _record_of(folder, group)
     if content.get("kind") == KIND:
         return restore_conditions_fit(content, path)
-    if groups is not None:
-        group = next(iter(groups)) if group is None and len(groups) == 1 else group
-        if group not in groups:
-            raise FitError(
-                f"{folder} holds a fit for each group, so name one that was fitted. {suggest(group or '', groups, 10)}"
-            )
-        path = Path(folder, "groups", Path(str(groups[group])).name)
-        content = read_record(path)
     return restore(content, path, model)
+
+
+def origin_of(folder: Path, group: str | None) -> Origin:
+    content = _record_of(folder, group)[1]
+    country = content.get("country", {})
+    name = country.get("name") or content.get("group", "")
+    return Origin(name, tuple(country.get("notes", ())), tuple(content.get("sources", ())))
+
+
+def _record_of(folder: str | Path, group: str | None) -> tuple[Path, dict[str, Json]]:
+    path = Path(folder) / "fit.json"
+    content = read_record(path)
+    if (groups := content.get("groups")) is None:
+        if group is not None:
+            raise FitError(f"{folder} holds one fit, and no groups.")
+        return path, content
+    group = next(iter(groups)) if group is None and len(groups) == 1 else group
+    if group not in groups:
+        raise FitError(
+            f"{folder} holds a fit for each group, so name one that was fitted. {suggest(group or '', groups, 10)}"
+        )
+    path = Path(folder, "groups", Path(str(groups[group])).name)
+    return path, read_record(path)

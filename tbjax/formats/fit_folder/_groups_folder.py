@@ -95,7 +95,7 @@ class GroupsFolder:
         joined = {name: pd.concat(parts)[_COLUMNS[name]] for name, parts in tables.items() if parts}
         if not joined:
             raise FitError(f"No group could be fitted. For {groups[0]!r}: {self.errors[groups[0]]}")
-        drawn = picture(Overview(joined["fitted.csv"]))
+        drawn = self._picture(joined["fitted.csv"])
         files = {
             name: csv_text(frame).encode() for name, frame in (joined | {"summary.csv": summary}).items()
         }
@@ -121,6 +121,9 @@ class GroupsFolder:
 
     def _take(self, group: str, fit: Fit, content: dict[str, Json]) -> None:
         """For a folder that needs more of each record."""
+
+    def _picture(self, fitted: pd.DataFrame) -> bytes:
+        return picture(Overview(fitted))
 
     def _pages(
         self, summary: pd.DataFrame, model: Model, drawn: bytes, sources: list[Json], column: str

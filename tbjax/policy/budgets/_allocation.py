@@ -66,7 +66,10 @@ class Allocation:
         self._paid = np.isin(simulator.priced.years, grant.years)
         self._owners = np.array([line.scenario for line in simulator.priced.lines])
         baseline = Comparison(simulator, {})
-        self._every = baseline.sample, self._weights(baseline)
+        ratios = self._against_the_reference(baseline)
+        self.baseline_fall = 1 - float(ratios.mean())
+        # Each draw's weight turns the model's own count in the goal's year into such a ratio.
+        self._every = baseline.sample, ratios / self._level(baseline.sample.baseline.counts)  # type: ignore[union-attr]
         few = some_draws((baseline.sample.at_mean_prices(), self._every[1]), slice(draws))
         self._differentiated = with_slopes(self._measure)
         self._on_few = functools.cache(
@@ -136,8 +139,8 @@ class Allocation:
             )
         return Certainty((np.array(shares) > _NOTHING).any(2), np.nan_to_num(ratios, nan=1.0).clip(0, 1))
 
-    def _weights(self, baseline: Comparison) -> Float[np.ndarray, " draw"]:
-        """What turns the model's own count in the goal's year into a share of that in the reference year."""
+    def _against_the_reference(self, baseline: Comparison) -> Float[np.ndarray, " draw"]:
+        """The baseline's count in the goal's year, over that in the reference year."""
         if (goal := self._goal) is None:
             return np.zeros(baseline.solved.sum())
         years, counts = self._simulator.years, baseline.counts[BASELINE][goal.measure]
@@ -145,9 +148,7 @@ class Allocation:
             raise ParameterError(
                 f"A target is against the {goal.measure} of {REFERENCE_YEAR}, which this fit lacks."
             )
-        ratios = counts[:, goal.year - years[0]] / counts[:, REFERENCE_YEAR - years[0]]
-        self.baseline_fall = 1 - float(ratios.mean())
-        return ratios / np.asarray(self._level(baseline.sample.baseline.counts))  # type: ignore[union-attr]
+        return counts[:, goal.year - years[0]] / counts[:, REFERENCE_YEAR - years[0]]
 
     def _level(self, counts: dict[str, AnyArray]) -> Float[AnyArray, " draw"]:
         if (goal := self._goal) is None:

@@ -179,9 +179,9 @@ def what_it_averts(plan: FundingPlan) -> list[str]:
             100 - 100 * in_year(projection, goal.measure, one, goal.year) / first for one in (PLAN, BASELINE)
         )
         lines.append(
-            f"From {REFERENCE_YEAR} to {goal.year}, the fall in {goal.measure} is {mean_and_interval(with_it)}% with it "
-            f"and {mean_and_interval(without)}% without. It meets the target in {np.mean(with_it >= 100 * goal.fall):.0%} "
-            "of draws."
+            f"From {REFERENCE_YEAR} to {goal.year}, the percentage fall in {goal.measure} is "
+            f"{mean_and_interval(with_it)} with it, and {mean_and_interval(without)} without. "
+            f"It meets the target in {np.mean(with_it >= 100 * goal.fall):.0%} of draws."
         )
     elif grant.caps is not None:
         left = grant.caps - grant.committed - in_its_years(plan, "gross_spending").mean(0)
@@ -193,16 +193,21 @@ def what_it_averts(plan: FundingPlan) -> list[str]:
 
 
 def how_sure(plan: FundingPlan) -> list[str]:
-    names = [name for name, shares in plan.shares.items() if shares.any()]
-    close = [f"{name} ({chance:.0%})" for name, chance in plan.chance_bought.items() if 0.1 < chance < 0.9]
-    if not names:
+    if not any(shares.any() for shares in plan.shares.values()):
         return []
-    is_cheapest = bool(plan.reaches_target)
-    against = "that mix costs {} of the plan" if is_cheapest else "the plan achieves {} of what that mix does"
-    share = f"{plan.share_of_best.mean():.0%} on average, and at least {np.quantile(plan.share_of_best, 0.05):.0%} in 19 draws of 20,"
+    close = [f"{name} ({chance:.0%})" for name, chance in plan.chance_bought.items() if 0.1 < chance < 0.9]
+    against = (
+        "That mix costs {} of the plan"
+        if plan.reaches_target
+        else "The plan achieves {} of what that mix does"
+    )
     lines = [
-        f'Each draw of the fit and the prices has its own best mix. "Worth buying in" counts those, and {against.format(share)}.',
-        f"In doubt: {', '.join(close)}." if close else "What to buy is the same in at least 9 draws of 10.",
+        'Each draw of the fit and the prices has its own best mix, and "worth buying in" counts those. '
+        f"{against.format(f'{plan.share_of_best.mean():.0%}')} on average, "
+        f"and at least {np.quantile(plan.share_of_best, 0.05):.0%} in 19 draws of 20.",
+        f"In doubt: {', '.join(close)}."
+        if close
+        else "Each choice to buy or not holds in at least 9 draws of 10.",
     ]
     if (grant := plan._grant).caps is not None:
         gross = in_its_years(plan, "gross_spending") + grant.committed

@@ -1,58 +1,21 @@
-"""Pictures of projections and policies."""
+"""Pictures of costs, budgets and policies."""
 
 import numpy as np
 from matplotlib.axis import Axis
-from matplotlib.ticker import StrMethodFormatter
 
 from ..._printable import rounded
 from ...policy._economics import CostEffectiveness
-from ...policy._goals import END_TB, REFERENCE_YEAR
-from ...policy._projection import Projection, in_year
 from ...policy._scenario import BASELINE
 from ...policy.budgets._best_mix import Mixes
+from ...policy.budgets._plan import FundingPlan, grant_of, in_its_years, purchases
 from ...policy.control._control import Policy
 from .._canvas import BLACK, Canvas, colour, label_time, legend_beside, line_style, plain
 
 _MARKS = "os^Dv<>p"
-_LABELS = {"incidence": "Incidence per 100,000", "deaths": "TB deaths"}
+_MOST_IN_COLOUR = 7
 
 
-def draw_projection(projection: Projection, canvas: Canvas, since: float | None = None) -> None:
-    """Medians and 95% bands, with the End TB targets. By default from 2010 or the last ten years of data."""
-    if since is None:
-        since = 2010 if projection.years[-1] > 2020 else projection.data_end - 10
-    shown = projection.years >= min(since, projection.years[-1] - 5)
-    measures = [name for name in _LABELS if np.isfinite(getattr(projection, name)[BASELINE]).all()]
-    panels = canvas.panels(len(measures), 5.4, 4.2)
-    for ax, measure in zip(panels, measures):
-        ceiling = 0.0
-        for index, (name, values) in enumerate(getattr(projection, measure).items()):
-            low, median, high = np.quantile(values[:, shown], [0.025, 0.5, 0.975], axis=0)
-            style = line_style(index)
-            shade = style["color"] = _shade(index)
-            ax.plot(projection.years[shown], median, label=plain(name), **style)
-            ax.fill_between(projection.years[shown], low, high, color=shade, alpha=0.13, linewidth=0)
-            ceiling = max(ceiling, min(high.max(), 3 * median.max()))
-        reference = np.median(in_year(projection, measure, BASELINE, REFERENCE_YEAR))
-        goals = [goal for goal in END_TB if goal.measure == measure and goal.year <= projection.years[-1]]
-        if goals and np.isfinite(reference):
-            levels = [reference * (1 - goal.fall) for goal in goals]
-            ax.plot(
-                [goal.year for goal in goals],
-                levels,
-                "*",
-                color="black",
-                markersize=11,
-                label="End TB target",
-            )
-        ax.set(ylabel=_LABELS[measure], ylim=(0, 1.05 * ceiling or None))
-        ax.yaxis.set_major_formatter(StrMethodFormatter("{x:,.10g}"))
-        label_time(ax, projection.years[0])
-    for ax in panels[-1:]:
-        legend_beside(ax)
-
-
-def _shade(index: int) -> str:
+def shade_of(index: int) -> str:
     """The baseline comes first, and is black."""
     return colour(index - 1) if index else BLACK
 
@@ -62,8 +25,13 @@ def draw_cost_effectiveness(economics: CostEffectiveness, canvas: Canvas) -> Non
     (plane, curves), table = canvas.panels(2, 5.4, 4.2), economics.to_frame()
     values = [value for value in (*table.icer, *economics.thresholds) if value > 0] or [1.0]
     chances = economics.acceptability(np.geomspace(min(values) / 5, 3 * max(values), 200))
-    for index, (name, own) in enumerate(economics.discounted.items()):
-        shade, mark = _shade(index), _MARKS[index % len(_MARKS)]
+    # Of many packages, only the likeliest to be the best are told apart.
+    likeliest = chances.max().nlargest(_MOST_IN_COLOUR).index
+    shown = {name: own for name, own in economics.discounted.items() if name in likeliest or name == BASELINE}
+    others = table.drop(list(shown))
+    rest = plane.plot(others.dalys_averted, others.cost, "x", color="0.4", label="other scenarios", zorder=3)
+    for index, (name, own) in enumerate(shown.items()):
+        shade, mark = shade_of(index), _MARKS[index % len(_MARKS)]
         plane.plot(own.dalys_averted, own.cost, mark, color=shade, markersize=2.5, alpha=0.3)
         mean = own.dalys_averted.mean(), own.cost.mean()
         plane.plot(*mean, mark, color=shade, markeredgecolor="black", markersize=8, zorder=4)
@@ -82,8 +50,8 @@ def draw_cost_effectiveness(economics: CostEffectiveness, canvas: Canvas) -> Non
     plane.axhline(0, color="0.6", linewidth=0.6)
     plane.set(xlabel="DALYs averted", ylabel="Net cost")
     curves.set(xscale="log", xlabel="Value of a DALY", ylabel="Chance of being the best", ylim=(-0.02, 1.02))
-    _in_short(plane.xaxis, plane.yaxis, curves.xaxis)
-    plane.legend(handles=line, frameon=False)
+    in_short(plane.xaxis, plane.yaxis, curves.xaxis)
+    plane.legend(handles=line + rest * bool(len(others)), frameon=False)
     legend_beside(curves)
 
 
@@ -106,11 +74,36 @@ def draw_mixes(mixes: Mixes, canvas: Canvas) -> None:
         )
     gains.set(xlabel="Budget", ylabel="DALYs averted by the best mix")
     shares.set(xlabel="Budget", ylabel="Share carried out", ylim=(-0.02, 1.02))
-    _in_short(gains.xaxis, gains.yaxis, shares.xaxis)
+    in_short(gains.xaxis, gains.yaxis, shares.xaxis)
     legend_beside(shares)
 
 
-def _in_short(*axes: Axis) -> None:
+def draw_plan(plan: FundingPlan, canvas: Canvas) -> None:
+    """Each year's mean gross spending, by what it buys."""
+    (ax,), grant = canvas.panels(1, 7.5, 3.6), grant_of(plan)
+    parts = {name: purchases(plan, name)["cost"].mean(0) for name in plan.shares}
+    bars = [(name, cost, colour(index)) for index, (name, cost) in enumerate(parts.items())]
+    bars.append(("extra care", in_its_years(plan, "extra_care").mean(0), "0.75"))
+    bars.insert(0, ("today's services", np.full(len(plan.years), grant.committed), "0.45"))
+    below = np.zeros(len(plan.years))
+    for name, cost, shade in bars:
+        if cost.any():
+            ax.bar(plan.years, cost, 0.7, below, color=shade, edgecolor="white", label=plain(name))
+            below = below + cost
+    if grant.caps is not None:
+        ax.hlines(
+            grant.caps, plan.years - 0.45, plan.years + 0.45, color=BLACK, linestyle="--", label="budget"
+        )
+    ax.set(ylabel="Mean gross spending", ylim=(0, 1.05 * ax.get_ylim()[1]))
+    label_time(ax, plan.years[0])
+    if len(plan.years) == 1:
+        ax.set_xticks(plan.years)
+    in_short(ax.yaxis)
+    if ax.get_legend_handles_labels()[1]:
+        legend_beside(ax)
+
+
+def in_short(*axes: Axis) -> None:
     for axis in axes:
         axis.set_major_formatter(lambda value, _: rounded(value))
 
