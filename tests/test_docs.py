@@ -8,7 +8,6 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import pytest
 
-import tbjax as tb
 from tbjax.formats._configuration import read_config
 
 ROOT = Path(__file__).parent.parent
@@ -45,12 +44,3 @@ def test_the_configuration_file_is_read(tmp_path):
 def test_links_resolve(page):
     links = re.findall(r"\]\(([^)#:]+)(?:#[^)]*)?\)", page.read_text(encoding="utf-8"))
     assert [link for link in links if not (page.parent / link).exists()] == []
-
-
-@pytest.mark.quick
-def test_the_scenario_of_the_how_to_applies(tmp_path):
-    (tmp_path / "plan.toml").write_text(
-        blocks(ROOT / "docs" / "howto-decision.md", "toml")[0], encoding="utf-8"
-    )
-    model = tb.load_scenario(tmp_path / "plan.toml").apply(tb.get_model("country"))
-    assert model.screening(2027.01)[2] > 0 and model.screening(2026)[2] == 0

@@ -19,7 +19,7 @@ RESULTS = {
     name: PUBLIC.pop(name)
     for name in """BackwardProbability Boundaries Boundary BoundaryPoint Branch
     Cycle CycleBranch Cycles SpecialCycle CalibrationProblem CentreManifold ConditionsFit
-    CostEffectiveness CountryFit DGSM Diagram
+    CostEffectiveness CountryFit DGSM Diagram FundingPlan
     Ensemble Equilibria Extinction Forecast Indices Information Measurements Mixes NextGeneration Peak Policy Profiles
     Projection RegimeMap Sensitivities Sobol SpecialPoint StochasticRuns Strategies Surface Symbolic""".split()  # noqa: SIM905
 }

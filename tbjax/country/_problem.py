@@ -54,8 +54,10 @@ def country_setup(model: Model, fixed: Collection[str], tables: CountryTables) -
 
 def _has_chosen_latency(model: Model, fixed: Collection[str]) -> bool:
     """By a preset or by hand. `fast_latency` must then not move the rates."""
-    usual = Country().parameters
-    return any(name in fixed or not np.array_equal(model.parameters[name], usual[name]) for name in LATENCY)
+    usual = Country()
+    return any(
+        name in fixed or not np.array_equal(getattr(model, name), getattr(usual, name)) for name in LATENCY
+    )
 
 
 def _yearly(tables: CountryTables, kind: str, column: str, unit: str = "count") -> Series:

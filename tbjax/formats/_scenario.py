@@ -74,8 +74,8 @@ def _change(entry: Toml, what: str) -> Change:
     parameter, per = (
         expect(entry.get(key, "year"), str, f"the {key} of {what}") for key in ("parameter", "per")
     )
-    given = {key: entry.get(key) for key in ("cost", "stop")}
-    return Change(parameter, entry["start"], entry.get("end"), **numbers, **given, per=per)
+    cost, stop = entry.get("cost"), entry.get("stop")
+    return Change(parameter, entry["start"], entry.get("end"), **numbers, cost=cost, per=per, stop=stop)
 
 
 def _programme(entry: Toml, key: str) -> Action:

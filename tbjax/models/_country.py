@@ -89,6 +89,7 @@ class Country(BuiltIn):
     }
     limits = (
         "Adults are one age band, and sexes, places and risk groups are not told apart. Children have no HIV.",
+        "Contact tracing finds no disease here, and most infected children fall ill before it. So it is undervalued.",
         "HIV and rifampicin resistance are inputs. The model cannot say how either spreads.",
         "WHO's incidence is itself an estimate, often made from the same surveys and notifications.",
         "A fit takes it as right within about a quarter, though WHO's interval is often wider. Effects scale with it.",

@@ -53,9 +53,11 @@ class Edit(NamedTuple):
             Intervention(base, self.start, end, self.factor, self.offset, self.end is None), groups
         )
         factor, offset = jnp.broadcast_arrays(whole.factor, whole.offset)
-        share, times = self.share, whole.times
-        if isinstance(share, Phases):
-            share, times = jnp.reshape(share.values, (-1, *[1] * factor.ndim)), jnp.asarray(share.times)
+        if isinstance(self.share, Phases):
+            share = jnp.reshape(self.share.values, (-1, *[1] * factor.ndim))
+            times = jnp.asarray(self.share.times)
+        else:
+            share, times = jnp.asarray(self.share), whole.times
         moved = is_on * (share * 0 + 1 if self.is_setting else share)
         return unchecked_copy(
             whole, factor=1 - moved + moved * factor, offset=is_on * share * offset, times=times

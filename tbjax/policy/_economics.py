@@ -15,6 +15,8 @@ from ._changes import checked_amounts
 if TYPE_CHECKING:
     import pandas as pd
 
+_MOST_SIDE_BY_SIDE = 7
+
 
 class Balance(NamedTuple):
     """Of a scenario against the baseline. The cost is its own spending, and what it adds to or saves of care."""
@@ -99,7 +101,13 @@ class CostEffectiveness(AsTable):
             shown[f"chance best at {rounded(value)}"] = [
                 f"{p:.0%}" for p in table[f"chance_best_at_{value:.10g}"]
             ]
-        text = side_by_side(table[[]].assign(**shown))
+        main = [
+            "net cost",
+            "DALYs averted",
+            "ICER",
+            *(title for title in shown if title.startswith("chance")),
+        ]
+        text = side_by_side(table[[]].assign(**shown), main)
         return f"Cost-effectiveness: means and 95% intervals, against the baseline\n{text}\n{self.basis}"
 
 
@@ -107,9 +115,11 @@ def interval_of(key: str, draws: Float[np.ndarray, "draw ..."]) -> dict[str, Any
     return dict(zip((f"{key}_lo", f"{key}_hi"), np.quantile(draws, [0.025, 0.975], axis=0)))
 
 
-def side_by_side(table: "pd.DataFrame") -> str:
-    """A column for each scenario, in as many blocks as a terminal needs."""
-    return table.T.to_string(index_names=False, line_width=160).replace("\\\n", "\n")
+def side_by_side(table: "pd.DataFrame", main: Sequence[str]) -> str:
+    """A column for each scenario. Many, as of packages, have a row each instead, with only the `main` columns."""
+    if len(table) <= _MOST_SIDE_BY_SIDE:
+        return table.T.to_string(index_names=False)
+    return table[list(main)].to_string(index_names=False)
 
 
 def _ratio(balance: Balance) -> float:

@@ -299,7 +299,9 @@ class Vaccine(Programme):
             )
         years = np.arange(math.floor(self._first), max(self.campaign) + 1)
         edges = np.append(np.maximum(years, self._first), years[-1] + 1)
-        return within(edges, np.array([self.campaign.get(year, 0.0) for year in years]) / np.diff(edges))
+        return within(
+            edges, np.array([self.campaign.get(year, 0.0) for year in years.tolist()]) / np.diff(edges)
+        )
 
     def _edits(self, share: Share, scales: Scales) -> list[Edit]:
         rate = product(self._campaign_rate, stopping(self.stop), share)  # type: ignore[arg-type]
@@ -375,7 +377,7 @@ class BetterCare(Programme):
             "deaths": ("treatment_death", "hiv_treatment_death", "resistant_death"),
             "losses": ("treatment_loss", "resistant_loss"),
         }
-        sizes = {
+        sizes: dict[str, tuple[float | Array, float | Array]] = {
             name: (self._scaled(field, scales), 0.0)
             for field, names in multiplied.items()
             for name in names

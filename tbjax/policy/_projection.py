@@ -159,7 +159,7 @@ class Projection(AsTable):
             f"chance: {goal.label}": ["n/a" if math.isnan(p) else f"{p:.0%}" for p in table[goal.label]]
             for goal in END_TB
         }
-        text = side_by_side(table[[]].assign(**shown))
+        text = side_by_side(table[[]].assign(**shown), [titles["cases_averted"], titles["deaths_averted"]])
         title = f"Medians and 95% intervals over {len(self.cases[BASELINE])} draws; targets are against 2015"
         if not self.economics:
             return f"{title}\n{text}"

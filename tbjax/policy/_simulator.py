@@ -54,7 +54,7 @@ class Outcomes(NamedTuple):
 class Sample(NamedTuple):
     """All that differs from draw to draw."""
 
-    draws: dict[str, Float[AnyArray, "draw ..."]]
+    draws: Mapping[str, Float[AnyArray, "draw ..."]]
     people: Float[AnyArray, "draw interval"] | None = None
     prices: Prices | None = None
     baseline: Outcomes | None = None
@@ -104,7 +104,7 @@ class Simulator:
             range(len(scenarios))[first : first + size] for first in range(0, len(scenarios), size or 1)
         ]
         self._counted = [flow for flow in COUNTS.values() if flow in count_layout(fitted).names]
-        self.history: dict[str, np.ndarray] = {}
+        self.history: dict[str, AnyArray] = {}
         self.failed_before = 0
         draws, branch = some_draws(draws, slice(most_draws)), self._branching_time(fitted)
         self.sample = Sample(draws if branch == fit.t0 else self._run_history(fitted, draws, branch))

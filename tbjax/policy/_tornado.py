@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 SPREAD = 0.25  # either way, for whatever has no interval
 _DRAWS = 32
-_BEYOND_CHANCE = 3  # standard errors of a correlation
+_LEAST_CORRELATION = 0.3  # one of twenty parameters comes near it by chance, as draws are not independent
 
 
 class Bar(NamedTuple):
@@ -92,7 +92,7 @@ def _effects(compared: Comparison, name: str, result: float) -> Iterator[Bar]:
         step = f"{title_of(scenario.changes[number])}, " * (len(scenario.changes) > 1 or field == "effect")
         ends = result * (1 + elasticity * np.array([-SPREAD, up]))
         title = f"{scenario.name}: {step}{field} ({own.value})"
-        yield Bar(title, "assumed effect", f"{SPREAD:.0%} less effect", f"{up:.0%} more effect", *ends)
+        yield Bar(title, "assumed effect", f"{SPREAD:.0%} weaker", f"{up:.0%} stronger", *ends)
 
 
 def _prices_and_weights(compared: Comparison, own: Costed, result: float) -> Iterator[Bar]:
@@ -110,7 +110,7 @@ def _prices_and_weights(compared: Comparison, own: Costed, result: float) -> Ite
     for place, line in enumerate(accounts.lines):
         named.setdefault(f"{line.programme}: {line.charge.name}", []).append(place)
     for title, places in named.items():
-        price, mean = accounts.lines[places[0]].charge.price, prices.lines[:, places[0]].mean()
+        price, mean = accounts.lines[places[0]].charge.price, float(prices.lines[:, places[0]].mean())
         ends = np.array(price) if isinstance(price, tuple) else mean * usual
         if mean:
             results = with_spending(spent[np.array(places)].sum(), ends / mean)  # type: ignore[arg-type]
@@ -123,19 +123,22 @@ def _prices_and_weights(compared: Comparison, own: Costed, result: float) -> Ite
 
 def _fitted(compared: Comparison, drawn: Float[np.ndarray, " draw"]) -> Iterator[Bar]:
     """By the slope across the posterior, where the others move with each. Moved alone, one would undo the fit."""
-    fit = calibration_of(compared.simulator.fit)
-    for path in fit.setup.parameter_paths:
-        values, name = np.asarray(compared.sample.draws[path]), path
-        if path.endswith(".values") and path.removesuffix(".values") in fit.setup.trends:
-            name = path.removesuffix(".values")
-            last = len(fit.setup.knots(name)) - 1
-            values, name = values[:, last], f"{name}, at the end of the data"
-        if values.ndim > 1 or not (values.std() and drawn.std()):
-            continue
-        low, high = np.quantile(values, [0.025, 0.975])
-        correlation = np.corrcoef(values, drawn)[0, 1]
-        if abs(correlation) > _BEYOND_CHANCE / np.sqrt(len(drawn)):
-            ends = drawn.mean() + correlation * drawn.std() / values.std() * (
-                np.array([low, high]) - values.mean()
-            )
-            yield Bar(name, "fitted", rounded(low), rounded(high), *ends)
+    for name, values in _fitted_numbers(compared):
+        correlation = np.corrcoef(values, drawn)[0, 1] if values.std() and drawn.std() else 0.0
+        if abs(correlation) > max(_LEAST_CORRELATION, 3 / np.sqrt(len(drawn))):
+            ends = np.quantile(values, [0.025, 0.975])
+            results = drawn.mean() + correlation * drawn.std() / values.std() * (ends - values.mean())
+            yield Bar(name, "fitted", rounded(ends[0]), rounded(ends[1]), *results)
+
+
+def _fitted_numbers(compared: Comparison) -> Iterator[tuple[str, Float[np.ndarray, " draw"]]]:
+    """Each constant, and the last level and slope of each trend."""
+    setup, draws = calibration_of(compared.simulator.fit).setup, compared.sample.draws
+    for path in setup.parameter_paths:
+        if draws[path].ndim == 1:
+            yield path, np.asarray(draws[path])
+    for name in setup.trends:
+        knots = setup.knots(name)
+        before, last = np.asarray(draws[f"{name}.values"])[:, len(knots) - 2 : len(knots)].T
+        yield f"{name} in {knots[-1]:g}", last
+        yield f"yearly change in {name} before {knots[-1]:g}", (last - before) / (knots[-1] - knots[-2])

@@ -2,6 +2,7 @@
 
 import logging
 import math
+import textwrap
 from collections.abc import Sequence
 from typing import Any, Literal, TypedDict
 
@@ -86,6 +87,11 @@ def plain(text: object) -> str:
     """Matplotlib would read `$...$` as a formula, and drop a legend entry that starts with `_`."""
     escaped = str(text).replace("$", r"\$")
     return f" {escaped}" if escaped.startswith("_") else escaped
+
+
+def wrapped(text: str, width: int = 40) -> str:
+    """A long name, such as a package's, on several lines."""
+    return plain(textwrap.fill(text, width, max_lines=3, placeholder=" ..."))
 
 
 class _UncrowdedTicks(MaxNLocator):

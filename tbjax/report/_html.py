@@ -1,9 +1,11 @@
 """report.html: one page, with its pictures inside it."""
 
+import dataclasses
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING
 
 import numpy as np
+from markupsafe import Markup
 
 from ..core._model import Model, name_of
 from ..country._fit import CountryFit, comparison
@@ -21,7 +23,17 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
+@dataclasses.dataclass(frozen=True)
+class TwoLines:
+    """A table's cell, such as a mean with its interval beneath it."""
+
+    first: str
+    second: str
+
+
 def _cell(value: object) -> str:
+    if isinstance(value, TwoLines):
+        return Markup("{}<small>{}</small>").format(value.first, value.second)
     if not isinstance(value, float | np.floating):
         return str(value)
     size = abs(float(value))

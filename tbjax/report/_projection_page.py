@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
 from .._printable import rounded
 from .._version import __version__
@@ -22,7 +23,7 @@ from ..policy.budgets._plan import (
     shopping_list,
     what_it_averts,
 )
-from ._html import limits_section, report, section, sources_section
+from ._html import TwoLines, limits_section, report, section, sources_section
 from ._page import Section
 from ._projection_tables import Origin, model_assumptions, scenario_assumptions, warnings_of
 
@@ -56,10 +57,9 @@ def answer(result: Projection | FundingPlan) -> list[str]:
         benefits = economics.net_benefit(value)
         best = max(benefits, key=lambda own: benefits[own].mean())
         advice = "buy nothing more" if best == BASELINE else f'choose "{best}"'
-        worth = "" if best == BASELINE else f", and is worth its cost in {np.mean(benefits[best] > 0):.0%}"
-        lines.append(
-            f"If a DALY is worth {rounded(value)}, {advice}. That is the best in {chances.loc[value, best]:.0%} of draws{worth}."
-        )
+        said = f"If a DALY is worth {rounded(value)}, {advice}. That is the best in {chances.loc[value, best]:.0%}"
+        worth = f", and worth its cost in {np.mean(benefits[best] > 0):.0%}" * (best != BASELINE)
+        lines.append(f"{said} of draws{worth}.")
     return [
         *lines,
         f'The rest of this page follows "{name}". {averts(result, name)}',
@@ -92,9 +92,10 @@ def projection_page(result: Projection | FundingPlan, pictures: Mapping[str, byt
         )
     if "tornado.png" in pictures:
         note = (
-            f"{result_title(compared)}, as each assumption alone moves. Assumed effects move by {SPREAD:.0%}, along exact "
-            "gradients through the epidemic. Prices move over their intervals, or else by as much. A fitted parameter "
-            "moves over its 95% interval with the others following, as they do in the posterior."
+            f"{result_title(compared)}, as each assumption alone moves. Assumed effects move by {SPREAD:.0%}, along "
+            "exact gradients through the epidemic. Prices move over their intervals, or else by as much. A fitted "
+            "parameter moves over its 95% interval with the others following, as they do in the posterior. "
+            "Weak ones are left out."
         )
         sections.append(section("What the answer depends on", note, pictures["tornado.png"]))
     if len(stated := scenario_assumptions(projection)):
@@ -117,11 +118,13 @@ def _yearly_sections(projection: Projection, name: str) -> list[Section]:
     own = compared.quantities(name)
 
     def table(keys: list[str]) -> pd.DataFrame:
+        """Up to the last year that has anything."""
+        count = 1 + np.flatnonzero(np.any([own[key] for key in keys], (0, 1)))[-1]
         shown = {
-            _title(key): [mean_and_interval(draws) for draws in (*own[key].T, own[key].sum(1))]
+            _title(key): [_estimate(draws) for draws in (*own[key].T[:count], own[key].sum(1))]
             for key in keys
         }
-        return pd.DataFrame({"year": [*map(str, compared.shown_years), "all"]} | shown)
+        return pd.DataFrame({"year": [*map(str, compared.shown_years[:count]), "all"]} | shown)
 
     used = [key for key, draws in own.items() if draws.any()]
     money = [
@@ -130,7 +133,9 @@ def _yearly_sections(projection: Projection, name: str) -> list[Section]:
         if key.startswith("cost[") or key.split("_")[0] in ("extra", "gross", "care", "net")
     ]
     parts = {
-        f'"{name}", year by year': [key for key in _HEALTH if key in used],
+        "The plan, year by year" if name == PLAN else f'"{name}", year by year': [
+            key for key in _HEALTH if key in used
+        ],
         "People reached": [key for key in REACHED if key in used],
         "Costs, not discounted": [key for key in money if not key.endswith("_discounted")],
         "Costs, discounted": [key for key in money if key.endswith("_discounted")],
@@ -144,6 +149,11 @@ def _yearly_sections(projection: Projection, name: str) -> list[Section]:
     return [
         section(title, note, table=table(keys)) for (title, keys), note in zip(parts.items(), notes) if keys
     ]
+
+
+def _estimate(draws: Float[np.ndarray, " draw"]) -> TwoLines:
+    mean, _, interval = mean_and_interval(draws).partition(" (")
+    return TwoLines(mean, interval.removesuffix(")"))
 
 
 def _title(key: str) -> str:
@@ -164,10 +174,13 @@ def _scenarios_section(projection: Projection, are_rivals: bool, image: bytes | 
     for name in verdicts.index if verdicts is not None and are_rivals else compared.mixes:
         own = compared.quantities(name)
         row = {"scenario": name} | {
-            title: mean_and_interval(own[key].sum(1)) for key, title in titles.items() if key in own
+            title: _estimate(own[key].sum(1)) for key, title in titles.items() if key in own
         }
         if verdicts is not None:
-            row["cost per DALY*"] = rounded(verdicts.cost_per_daly[name])
+            ratio, *ends = (verdicts[f"cost_per_daly{end}"][name] for end in ("", "_lo", "_hi"))
+            row["cost per DALY*"] = TwoLines(
+                rounded(ratio), " to ".join(map(rounded, ends)) * bool(ends[0] <= ends[1])
+            )
             row |= {"ICER*": verdicts.dominance[name] or rounded(verdicts.icer[name])} if are_rivals else {}
         rows += [row] * (name != BASELINE)
     note = f"Against the baseline, through {projection.years[-1]}. {_MEANS}"

@@ -1,7 +1,10 @@
 """`tbjax country` and what follows it, on the made-up country."""
 
+import html
 import json
+import re
 import shutil
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -9,7 +12,8 @@ import pytest
 
 import tbjax as tb
 from tbjax.cli import main
-from tbjax.country._tables import EXAMPLE
+from tbjax.country._problem import country_setup
+from tbjax.country._tables import EXAMPLE, Folder
 from tbjax.inference._result import calibration_of
 
 QUANTITIES = """incidence notifications tb_deaths tb_deaths_hiv adult_prevalence_100k share_asymptomatic share_infected
@@ -93,6 +97,53 @@ def test_the_example_scenarios_are_costed_and_mixed(out, run_command):
     assert mix["cost"] == pytest.approx(5e7, rel=1e-3)
     assert mix["dalys_averted"] > 0.9 * (table.dalys_averted * np.minimum(5e7 / table.cost, 1)).max()
     assert all((out / f"projection{end}.png").is_file() for end in ("", "_costs", "_budgets"))
+
+
+def test_the_grant_of_the_how_to_is_planned_and_its_first_year_adds_up(out, run_command, tmp_path):
+    how_to = (Path(__file__).parents[2] / "docs" / "howto-decision.md").read_text("utf-8")
+    scenarios = []
+    for name, content in re.findall(r"^```toml\n# (\S+)\n(.*?)^```", how_to, re.S | re.M):
+        (tmp_path / name).write_text(content, "utf-8")
+        scenarios += ["--scenario", tmp_path / name]
+    terms = (
+        "--yearly-budget",
+        "6e6",
+        "--years",
+        "2027:2029",
+        "--floor",
+        "1e6",
+        "--floor",
+        "child contacts=5e4",
+    )
+    status, printed, _ = run_command("project", out, *scenarios, *terms, "--out", tmp_path / "plan")
+    assert status == 0 and "What to buy with 6M a year in 2027-2029" in printed
+    plan = pd.read_csv(tmp_path / "plan" / "plan.csv").set_index(["year", "scenario"]).loc[2027]
+    yearly = pd.read_csv(tmp_path / "plan" / "yearly.csv").set_index(["scenario", "year"]).loc["plan"]
+    np.testing.assert_allclose(yearly.gross_spending_mean[:3], 5e6, 1e-3)
+    assert plan.cost_mean["child contacts"] == pytest.approx(5e4, rel=2e-3)
+    people = np.asarray(tb.simulate(tb.load_fit(out).model, [1970, 2027.01])["N"])[1]
+    community, with_hiv = (
+        0.3 * plan.share[["community screening", "people with HIV"]] * [people[2], people[3:].sum()]
+    )
+    row = yearly.loc[2027]
+    assert row.screened_mean == pytest.approx(community + with_hiv, rel=0.02)
+    assert row.tests_mean - row.screened_mean == pytest.approx(0.05 * community, rel=0.02)
+    assert row.patients_mean == pytest.approx(0.4 * plan.share["better care"] * row.notifications_mean)
+    assert plan.cost_mean.sum() + row.extra_care_mean == pytest.approx(row.gross_spending_mean)
+    assert not yearly.loc[2030:, ["screened_mean", "courses_mean", "patients_mean"]].any(axis=None)
+    page = (tmp_path / "plan" / "report.html").read_text("utf-8")
+    assert "Funding plan for &lt;b&gt;Example" in page and "No contacts" in page and "are examples" in page
+    assert all(html.escape(warning, False)[:40] in page for warning in tb.load_fit(out).warnings)
+
+
+def test_the_draws_span_the_structures_unless_one_is_chosen(out):
+    drawn = tb.load_fit(out).samples
+    assert all(
+        np.ptp(np.quantile(drawn[name], [0.05, 0.95])) > 0.4 for name in ("fast_latency", "early_clearance")
+    )
+    tables, model = Folder("example").country("XEX"), tb.get_model("country")
+    for chosen in ((tb.get_model("country", "fast_latency"), ()), (model, ["progression"])):
+        assert "fast_latency" not in country_setup(*chosen, tables).priors
 
 
 def test_a_scenario_that_reaches_nobody_has_no_icer(out):

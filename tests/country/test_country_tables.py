@@ -148,6 +148,7 @@ def test_russias_resistance_counts_retreatment(data_dir):
         ((0.01, 0.01, 0.01, 0.01), {"Share infected"}),
         ((0.05, 0.40, 0.01, 0.05), {"Share infected", "Annual risk of infection, ages 5-14"}),
         ((0.22, 0.13, 0.01, 0.01), set()),
+        ((0.22, 0.14, 0.01, 0.01), {"Share infected"}),  # though its interval meets the span
         ((0.22, 0.10, 0.01, 0.01), set()),
     ],
 )

@@ -43,6 +43,7 @@ def test_a_schedule_in_a_file_drives_the_run():
         tb.Ramp(1, 2, tb.Seasonal(3, [0.1, 0.2], 0.3, 0.5), 4),
         tb.Campaign(0.1, 0.2, 5, every=0.7, rounds=9, base=tb.Steps([3], [1, 2])) * tb.Seasonal(1, 0.1),
         Intervention(tb.Seasonal(1, 0.1), 1, 1, 0.5, 0.1, sudden=True),
+        Intervention(2.0, 1, 2, [0.5, 0.2, 1], [0.1, 0, 0], sudden=False, times=[1.5, 3]),
         Course([0, 1], [1, 2], [0.1, 0, 0, 0.2], [], []),
         Course([0, 1], [1, 2], [], [0.2, 0.4], [-0.3]),
     ],

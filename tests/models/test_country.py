@@ -42,6 +42,32 @@ def test_early_progression_reaches_symptoms_at_the_published_rate():
     assert count("notification") == pytest.approx(0.75 * count("treatment"))
 
 
+@pytest.mark.parametrize("cleared", [0.0, 0.8])
+@pytest.mark.parametrize(
+    ("fast", "early", "settling", "late"), [(0, 0.0826, 0.872, 0.000594), (1, 0.099, 1.97, 0.0012)]
+)
+def test_clearance_leaves_the_published_late_risk_in_either_structure(cleared, fast, early, settling, late):
+    model = COUNTRY.replace(early_clearance=cleared, fast_latency=fast, treatment_loss=0, resistant=0)
+    count, into_a = cohort(model, "E", 400), 1.9 / 1.4
+    settled = settling / (settling + into_a * early)
+    assert count("stabilisation") == pytest.approx((1 - cleared) * settled, rel=1e-4)
+    # It differs only in that those at risk are used up sooner.
+    risk = late * into_a / (0.033 + late * into_a / (1 - cleared))
+    assert count("reactivation") == pytest.approx(settled * risk, rel=1e-3)
+
+
+def test_the_run_in_takes_the_cleared_out_of_the_first_sizes():
+    model = COUNTRY.replace(early_clearance=0.75, run_in=tb.Steps([1], [1, 0]), clearance=0, reactivation=0)
+    assert cohort(model, "L", 5)("clearance") == pytest.approx(0.75, rel=1e-4)
+
+
+def test_children_alone_are_exposed_less():
+    usual, less = (
+        tb.simulate(COUNTRY.replace(child_exposure=by), [0, 1e-5]).counts("infection") for by in (1, 0.3)
+    )
+    np.testing.assert_allclose(less[0, :3] / usual[0, :3], [0.3, 0.3, 1], 1e-3)
+
+
 @jax.jit
 def change_of_total(model, y):
     flows = model.flows(jax.tree.unflatten(jax.tree.structure(model.initial_state), list(y)))
@@ -101,6 +127,43 @@ def test_programmes_reach_the_people_that_they_state():
     )
 
 
+def test_programmes_follow_their_years_groups_and_stops():
+    reach = [
+        tb.Screening(start=1, coverage={1: 0.2, 3: 0.5}, groups=["children"], cost=1),
+        tb.Screening(start=1, stop=3, coverage=0.4, sensitivity_asymptomatic=0.3, groups=["15+"], cost=1),
+        tb.PreventiveTreatment(start=1, stop=3, contacts={1: 4, 2: 1}, groups=["0-4"], cost=1),
+        tb.PreventiveTreatment(start=1, coverage=0.1, efficacy=0.5, groups=["with_hiv"], cost=1),
+        tb.BetterCare(start=1, stop=3, coverage={1: 0.5, 2: 1}, detection=2, groups=["art"], cost=1),
+    ]
+    model, times = tb.Scenario(reach).apply(COUNTRY), np.arange(5) + 0.01
+    np.testing.assert_allclose(model.screening(times)[:, 0] * 0.02, [0, 0.2, 0.2, 0.5, 0], atol=1e-12)
+    np.testing.assert_allclose(model.screening(times)[:, 2] * 0.02, [0, 0.4, 0.4, 0, 0], atol=1e-12)
+    np.testing.assert_allclose(model.detection(times)[:, 3:] / 1.4, np.c_[[1] * 5, [1, 1.5, 2, 1, 1]])
+    np.testing.assert_allclose(model.preventive_effect(2), [0.49, 0.49, 0.49, 0.35, 0.35])
+    run = tb.simulate(model, [0, 1, 1.02, 2.5, 2.501, 3.5])
+    found = np.array([0.2, 0.2, 0.4, 0, 0]) * (
+        np.array([0.77, 0.77, 0.3, 0, 0]) * run["A"][1] + 0.9 * run["I"][1]
+    )
+    np.testing.assert_allclose(run.counts("found")[1], found, 0.02, 1e-9)
+    under_5 = np.eye(5)[0] * run["N"][3] / run["N"][3].sum()
+    notified = run.counts("notification")[3].sum() / 0.001
+    np.testing.assert_allclose(run["contact_courses"][3], notified * under_5, 1e-3)
+    assert not run["contact_courses"][5].any() and run["other_courses"][5].nonzero()[0].tolist() == [3, 4]
+
+
+def test_a_campaign_by_year_reaches_nobody_twice_and_a_scale_up_is_smooth():
+    doses = tb.Vaccine(
+        start=1, stop=3, campaign={1: 0.3, 2: 0.5}, routine={1: 0.4, 2: 0.8}, years=1e9, cost=1
+    )
+    model = tb.Scenario([doses, tb.Screening(start=1, end=3, rounds=3, coverage=0.64, cost=1)]).apply(COUNTRY)
+    unreached = np.exp(
+        -np.cumsum(model.vaccination([1.5, 2.5, 3.5])[:, 2] * model.vaccination_yield([1.5, 2.5, 3.5]))
+    )
+    np.testing.assert_allclose(unreached, [0.7, 0.2, 0.2], 1e-6)
+    np.testing.assert_allclose(model.routine_vaccination([0.5, 1.1, 2.5, 3.5]), [0, 0.4, 0.8, 0], atol=1e-12)
+    np.testing.assert_allclose(model.screening([1.01, 2.01, 3.01])[:, 2] * 0.02, [0.1, 0.54, 0.64])
+
+
 def test_the_contacts_of_screened_cases_are_treated_once():
     screening = tb.Screening(start=1, sensitivity_asymptomatic=0.9, cost=1)
     both = tb.Scenario([screening, tb.PreventiveTreatment(start=1, contacts=2, cost=1)])
@@ -122,7 +185,16 @@ def test_the_contacts_of_screened_cases_are_treated_once():
         ("[screening]\nstart = 2027\ncost = 1\ncoverage = 80", "coverage must be a number from 0 to 1"),
         ("[screening]\nstart = 2027", "needs 'cost'"),
         ("[screening]\nstart = 2027\ncost = 1\nrounds = 2.5", "whole number"),
-        ("[screening]\nstart = 2027\ncost = 1\ngroups = ['adults']", "Unknown group"),
+        ("[screening]\nstart = 2027\ncost = 1\ngroups = ['elderly']", "Unknown group"),
+        ("[screening]\nstart = 2027\nstop = 2027\ncost = 1", "stop must come after its start"),
+        ("[screening]\nstart = 2027\ncost = 1\ncoverage = { 2026 = 0.1 }", "has the year '2026'"),
+        ("[screening]\nstart = 2027\ncost = 1\ncoverage = { 2027 = 10 }", "coverage in 2027 must be"),
+        ("[screening]\nstart = 2027\ncost = 1\ncoverage = {}", "one for each year"),
+        ("[[screening]]\nstart = 2027\ncost = 1\n" * 2, "Aim them at different groups"),
+        ("[vaccine]\nstart = 2027\ncost = 1\ncampaign = { 2027 = 0.6, 2028 = 0.6 }", "nobody twice"),
+        ("[vaccine]\nstart = 2027\ncost = 1\ngroups = ['children']", "must be adults"),
+        ("[screening]\nstart = 2027\ncost = 1\n[sources]\ncosts = 'a list'", "Did you mean 'cost'"),
+        ("[sources]\ncost = 3", "a text for each name"),
         ("[vaccine]\nstart = 2027\nend = 2026\ncost = 1", "after its start"),
         ("[vaccine]\nstart = 2027\ncost = 'free'", "cost of Vaccine.cost"),
         ("[vaccine]\nstart = 2027\ncost = 1\nin_uninfected = 'no'", "true or false"),

@@ -3,7 +3,6 @@
 import itertools
 import math
 
-import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -16,26 +15,9 @@ from tbjax.policy._economics import Balance, verdicts_on
 UNTIL, YEARS, RATE = 2029, 9.7, math.log(1.03)
 
 
-class Steady(tb.Model):
-    """Cases arrive steadily, and are cured or die."""
-
-    compartments = {"I": 100.0}
-    arrivals: jax.Array = tb.rate(100.0)
-    cure: jax.Array = tb.rate(0.8)
-    fatality: jax.Array = tb.rate(0.2)
-
-    def flows(self, y):
-        return [
-            tb.Flow("incidence", None, "I", self.arrivals),
-            tb.Flow("cure", "I", None, self.cure * y.I),
-            tb.Flow("tb_death", "I", None, self.fatality * y.I),
-        ]
-
-
-@pytest.fixture(scope="module")
-def fit():
-    cases = tb.Series.annual(range(2012, 2018), [100] * 6)
-    return tb.fit(Steady(), tb.Target(cases, "incidence", "poisson"), ["arrivals"], starts=2, draws=64)
+@pytest.fixture
+def fit(steady_fit):
+    return steady_fit
 
 
 def present(decay=0.0, rate=RATE):

@@ -6,9 +6,12 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import SIR, Decay
+from hypothesis import given
+from hypothesis import strategies as st
 
 import tbjax as tb
 from tbjax.formats._scenario import example_scenario
+from tbjax.policy._packages import compatible_sets, largest_sets
 
 pytestmark = [pytest.mark.quick, pytest.mark.filterwarnings("error::tbjax.TbjaxWarning")]
 COUNTRY = tb.get_model("country")
@@ -31,6 +34,29 @@ def test_a_later_change_stops_a_programme_wherever_it_is_listed(load, size):
         np.testing.assert_array_equal(
             load(text).apply(COUNTRY).contacts_treated([2026, 2028, 2035]), [0, 2, 0]
         )
+
+
+def test_a_change_can_stop_and_its_sizes_still_follow_their_labels(load):
+    text = "changes = [{ parameter = 'beta', start = 1, end = 3, stop = 4, multiply = 3 }]"
+    np.testing.assert_allclose(load(text).apply(SIR(beta=2)).beta([0, 2, 3.5, 4]), [2, 4, 6, 2])
+    factors = pd.Series([1, 2, 3, 4, 5], COUNTRY.groups).sort_index()
+    model = tb.Scenario([tb.Change("progression", 1, multiply=factors, stop=2)]).apply(COUNTRY)
+    np.testing.assert_allclose(model.progression([1, 2]) / COUNTRY.progression, [[1, 2, 3, 4, 5], [1] * 5])
+    with pytest.raises(tb.ParameterError, match="'reported' is 1.5"):
+        tb.Scenario([tb.Change("reported", 1, multiply=2, stop=2)]).apply(COUNTRY)
+
+
+@given(st.lists(st.sets(st.sampled_from(COUNTRY.groups), min_size=1), min_size=1, max_size=5))
+def test_screenings_run_together_just_where_their_groups_are_apart(aims):
+    scenarios = [tb.Scenario([tb.Screening(start=1, groups=sorted(own), cost=1)]) for own in aims]
+    every = (own for size in range(len(aims)) for own in itertools.combinations(range(len(aims)), size + 1))
+    apart = [
+        own for own in every if sum(len(aims[i]) for i in own) == len(set().union(*(aims[i] for i in own)))
+    ]
+    assert list(compatible_sets(scenarios)) == apart
+    assert largest_sets(scenarios) == [
+        own for own in apart if not any(set(own) < set(other) for other in apart)
+    ]
 
 
 def test_new_values_hold_from_their_dates_in_any_order():

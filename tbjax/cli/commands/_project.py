@@ -64,7 +64,7 @@ def project(
         str | None,
         Option(
             metavar="MEASURE:YEAR[:FALL]",
-            help="Plan the cheapest mix that reaches End TB's incidence:2030, or a fall from 2015 such as deaths:2030:50%.",
+            help="Plan the cheapest mix for End TB's incidence:2030, or for a fall from 2015 as in deaths:2030:50%.",
         ),
     ] = None,
     out: Annotated[
@@ -123,10 +123,10 @@ def project(
     if out:
         save_projection(plan or projection, out, overwrite, origin_of(folder, group))
         remark(f"Wrote {out / 'report.html'} and the files beside it. Read its warnings before you use them.")
-    results = (projection, {"show": "all"}), (None if plan else projection.economics, {}), (mixes, {})
+    results = projection, None if plan else projection.economics, mixes
     drawn = {
-        path: picture(result, path.suffix[1:].lower(), **options)
-        for path, (result, options) in zip(paths, results)
+        path: picture(result, path.suffix[1:].lower(), **({"show": "all"} if result is projection else {}))
+        for path, result in zip(paths, results)
         if result
     }
     _check_room(list(drawn), plot, folder)

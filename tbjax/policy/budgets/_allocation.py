@@ -20,14 +20,15 @@ from .._packages import largest_sets
 from .._scenario import BASELINE
 from .._simulator import Mix, Sample, Simulator, some_draws, with_slopes
 from ._grant import Grant
-from ._sqp import Means, Shares, best_if_linear, best_within
+from ._sqp import Limits, Means, Shares, best_if_linear, best_within
 
 # The first measures of a mix. Then come each year's gross spending, and less each floored scenario's own.
 DALYS_ADDED, GROSS_SPENDING, RISE = range(3)
 _MARGIN = 1e-4  # of a limit, by which the search stays inside it
+_TOLERANCE = 1e-5  # of the search. Effects are differences between solves, and hardly more exact.
 _MOST_CORRECTIONS = 4
 _DRAWS_FOR_CERTAINTY = 128
-_NOTHING = 1e-4  # of a plan's spending
+_NOTHING = 1e-4  # a share
 
 
 class Aims(NamedTuple):
@@ -84,7 +85,7 @@ class Allocation:
 
     def mix(self, candidate: Candidate) -> Mix:
         shares = candidate.shares.reshape(self._shape)
-        return Mix(shares, 1.0 * shares.any(1))
+        return Mix(shares, np.asarray(shares.any(1), float))
 
     def measures(self, candidate: Candidate) -> Float[np.ndarray, "draw measure"]:
         return np.asarray(self._measure(candidate.shares, self._every, self.mix(candidate).is_on))
@@ -92,14 +93,15 @@ class Allocation:
     def best(self, aims: Aims, starts: Sequence[Candidate] = ()) -> list[Candidate]:
         """For each set of scenarios that can meet the limits, the best first. Only that one is corrected."""
         found, has_converged = [], True
+        bounds = aims.bounds - self._shortfall(aims, starts[0])[1] if starts else aims.bounds
         for members in self._sets:
             tell_stage(
                 "Searching the mixes of " + ", ".join(self._simulator.scenarios[one].name for one in members)
             )
             means, most = self._means(aims, members), self._most(members)
             tries = [own.shares for own in starts if own.members == members] or [self._even(members)]
-            linear = best_if_linear(*means(tries[0]), tries[0], aims.bounds, most)
-            result = best_within(means, aims.bounds, [linear[0], *tries] if linear else tries, most, 1e-5)
+            linear = best_if_linear(*means(tries[0]), tries[0], bounds, most)
+            result = best_within(means, bounds, [linear[0], *tries] if linear else tries, most, _TOLERANCE)
             if result.shares is not None:
                 found.append(Candidate(result.shares, members))
                 has_converged &= result.converged
@@ -137,7 +139,7 @@ class Allocation:
             ratios = (
                 np.array(best) / planned[:, 0] if aims.objective == GROSS_SPENDING else planned[:, 0] / best
             )
-        return Certainty((np.array(shares) > _NOTHING).any(2), np.nan_to_num(ratios, nan=1.0).clip(0, 1))
+        return Certainty(np.max(shares, 2) > _NOTHING, np.nan_to_num(ratios, nan=1.0).clip(0, 1))
 
     def _against_the_reference(self, baseline: Comparison) -> Float[np.ndarray, " draw"]:
         """The baseline's count in the goal's year, over that in the reference year."""
@@ -214,26 +216,36 @@ class Allocation:
         caps = [limit / spent[row] for row, limit in self.limits.items() if limit >= 0 and spent[row] > 0]
         return self._most(members) * min([2.0, *caps]) / 2
 
+    def _shortfall(self, aims: Aims, candidate: Candidate) -> tuple[Limits, Limits]:
+        """What is limited, over all draws, and by how much that exceeds its mean over the few."""
+        on_all = self.measures(candidate).mean(0)[aims.rows[1:]]
+        return on_all, on_all - self._means(aims, candidate.members)(candidate.shares)[0][1:]
+
     def _corrected(self, aims: Aims, candidate: Candidate) -> Candidate:
-        """Search again, with each limit moved by what all the draws add to the few."""
-        means, bounds, members = self._means(aims, candidate.members), aims.bounds, candidate.members
-        for attempt in range(_MOST_CORRECTIONS + 1):
-            candidate = Candidate(self._tidied(candidate), members)
-            on_all, on_few = self.measures(candidate).mean(0)[aims.rows[1:]], means(candidate.shares)[0][1:]
-            is_settled = attempt or np.allclose(on_all, on_few, _MARGIN, 0)
-            if (on_all <= bounds).all() and is_settled or attempt == _MOST_CORRECTIONS:
+        """Search again, with each limit moved by its shortfall."""
+        bounds, members = aims.bounds, candidate.members
+        margins = _MARGIN * np.abs(bounds)
+        on_all, shortfall = self._shortfall(aims, candidate := _tidied(candidate))
+        for _ in range(_MOST_CORRECTIONS):
+            moved, starts = bounds - shortfall - margins, [candidate.shares]
+            shares = best_within(
+                self._means(aims, members), moved, starts, self._most(members), _TOLERANCE
+            ).shares
+            if shares is None:
                 break
-            moved = bounds - (on_all - on_few) - _MARGIN * np.abs(bounds)
-            shares = best_within(means, moved, [candidate.shares], self._most(members), 1e-5).shares
-            candidate = candidate if shares is None else Candidate(shares, members)
-        if (on_all > bounds + 10 * _MARGIN * np.abs(bounds)).any():
-            worst = ((on_all - bounds) / np.abs(bounds)).max()
+            before = shortfall
+            on_all, shortfall = self._shortfall(aims, candidate := _tidied(Candidate(shares, members)))
+            if (on_all <= bounds).all() and (np.abs(shortfall - before) <= 5 * margins).all():
+                break
+        if (on_all > bounds + 10 * margins).any():
+            worst = np.max((on_all - bounds) / np.maximum(np.abs(bounds), 1e-300))
             warnings.warn(
                 f"Over all draws, the plan misses a limit by {worst:.1%}.", TbjaxWarning, stacklevel=5
             )
         return candidate
 
-    def _tidied(self, candidate: Candidate) -> Shares:
-        """Without what the search's rounding leaves."""
-        shares = candidate.shares
-        return np.where(shares < 1e-7, 0.0, np.where(shares > 1 - 1e-7, 1.0, shares))
+
+def _tidied(candidate: Candidate) -> Candidate:
+    """Without what the search's rounding leaves."""
+    shares = candidate.shares
+    return candidate._replace(shares=np.where(shares < 1e-7, 0.0, np.where(shares > 1 - 1e-7, 1.0, shares)))

@@ -19,6 +19,8 @@ from ._grant import Budget, Floor, Grant, checked_grant
 from ._plan import PLAN, FundingPlan
 from ._sqp import check_options
 
+_NEARLY = 0.999
+
 
 @announced
 def funding_plan(
@@ -48,7 +50,7 @@ def funding_plan(
         floor: What must go on. A number is a yearly sum for today's services, which comes out of the budget first.
             A mapping gives the least yearly spending on each scenario by its name, and that sum under "baseline".
         target: A fall from 2015, such as `("deaths", 2030, 0.5)`. `("incidence", 2030)` is End TB's. If no mix
-            reaches it on average, the plan is the one that comes nearest.
+            reaches it on average, the plan is the cheapest that comes as near as any.
         discount: The yearly rate at which DALYs, and net costs, are discounted.
         draws: How many posterior draws the search averages over. The limits and the results are of them all.
 
@@ -118,8 +120,12 @@ def _search(allocation: Allocation, goal: Goal | None) -> tuple[Aims, list[Candi
         raise ParameterError("The floors, with the extra care that they bring, do not fit within the budget.")
     if goal is None:
         return aims, candidates, None
-    most_rise = allocation.baseline_fall - goal.fall
-    if allocation.measures(candidates[0])[:, RISE].mean() > most_rise:
-        return aims, candidates, False
-    cheapest = Aims(GROSS_SPENDING, allocation.limits | {RISE: most_rise})
-    return cheapest, allocation.best(cheapest, candidates) or candidates, True
+    needed, nearest = (
+        allocation.baseline_fall - goal.fall,
+        float(allocation.measures(candidates[0])[:, RISE].mean()),
+    )
+    # Out of reach, it still should not pay for what brings it hardly any nearer.
+    cheapest = Aims(
+        GROSS_SPENDING, allocation.limits | {RISE: needed if nearest <= needed else _NEARLY * nearest}
+    )
+    return cheapest, allocation.best(cheapest, candidates) or candidates, nearest <= needed

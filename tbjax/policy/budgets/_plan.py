@@ -161,13 +161,13 @@ def averts(projection: Projection, name: str) -> str:
 def what_it_averts(plan: FundingPlan) -> list[str]:
     grant, projection = plan._grant, plan.projection
     own = comparison_of(projection).quantities(PLAN)
-    gross, net, dalys = (
-        own[key].sum(1) for key in ("gross_spending", "net_cost_discounted", "dalys_averted_discounted")
-    )
+    gross, net = (own[key].sum(1) for key in ("gross_spending", "net_cost_discounted"))
     if not any(shares.any() for shares in plan.shares.values()):
         lines = ["Buy nothing more."]
     else:
-        ratio = f", or {rounded(net.mean() / dalys.mean())} for each DALY" if dalys.mean() > 0 else ""
+        row = projection.economics.to_frame().loc[PLAN]  # type: ignore[union-attr]
+        each = with_interval(row.cost_per_daly, row.cost_per_daly_lo, row.cost_per_daly_hi)
+        ratio = f", or {each} for each DALY" * bool(row.cost_per_daly > 0)
         lines = [
             averts(projection, PLAN),
             f"It costs {mean_and_interval(gross)} in all. Discounted, and less the care that it saves, that is "
@@ -196,11 +196,7 @@ def how_sure(plan: FundingPlan) -> list[str]:
     if not any(shares.any() for shares in plan.shares.values()):
         return []
     close = [f"{name} ({chance:.0%})" for name, chance in plan.chance_bought.items() if 0.1 < chance < 0.9]
-    against = (
-        "That mix costs {} of the plan"
-        if plan.reaches_target
-        else "The plan achieves {} of what that mix does"
-    )
+    against = "That mix costs {} of the plan" if plan._goal else "The plan achieves {} of what that mix does"
     lines = [
         'Each draw of the fit and the prices has its own best mix, and "worth buying in" counts those. '
         f"{against.format(f'{plan.share_of_best.mean():.0%}')} on average, "

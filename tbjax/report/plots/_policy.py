@@ -9,7 +9,7 @@ from ...policy._scenario import BASELINE
 from ...policy.budgets._best_mix import Mixes
 from ...policy.budgets._plan import FundingPlan, grant_of, in_its_years, purchases
 from ...policy.control._control import Policy
-from .._canvas import BLACK, Canvas, colour, label_time, legend_beside, line_style, plain
+from .._canvas import BLACK, Canvas, colour, label_time, legend_beside, line_style, plain, wrapped
 
 _MARKS = "os^Dv<>p"
 _MOST_IN_COLOUR = 7
@@ -41,7 +41,7 @@ def draw_cost_effectiveness(economics: CostEffectiveness, canvas: Canvas) -> Non
             marker=mark,
             markevery=(7 * index % 35, 35),
             color=shade,
-            label=plain(name),
+            label=wrapped(name, 30),
         )
     frontier = table[~table.dominance.str.endswith("dominated")]
     line = plane.plot(

@@ -1,7 +1,5 @@
 """Pictures of a projection: its trends, what each scenario averts, and what that depends on."""
 
-import textwrap
-
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import StrMethodFormatter
@@ -11,7 +9,7 @@ from ...policy._goals import END_TB, REFERENCE_YEAR
 from ...policy._projection import Projection, comparison_of, in_year
 from ...policy._scenario import BASELINE
 from ...policy._tornado import result_title
-from .._canvas import BLACK, Canvas, colour, label_time, legend_beside, line_style, plain
+from .._canvas import BLACK, Canvas, colour, label_time, legend_beside, line_style, wrapped
 from ._policy import in_short, shade_of
 
 _LABELS = {"incidence": "Incidence per 100,000", "deaths": "TB deaths"}
@@ -26,19 +24,19 @@ def draw_projection(
     show: str = "trends",
     scenario: str | None = None,
 ) -> None:
-    """By default from 2010 or the last ten years of data."""
+    """By default from 2015 or the last ten years of data."""
     if show not in _VIEWS:
         raise unknown("picture", show, _VIEWS)
     if show == "tornado":
         _draw_tornado(projection, canvas, scenario)
         return
     if since is None:
-        since = 2010 if projection.years[-1] > 2020 else projection.data_end - 10
+        since = REFERENCE_YEAR if projection.years[-1] > 2020 else projection.data_end - 10
     measures = [name for name in _LABELS if np.isfinite(getattr(projection, name)[BASELINE]).all()]
     trends = measures * (show != "averted")
     averted = measures * (show == "averted" or (show == "all" and len(projection.cases) > 1))
-    height = max(4.2 if show == "trends" else 3.6, 0.3 * len(projection.cases) * bool(averted))
-    panels = canvas.panels(len(trends + averted), 5.4 + bool(averted), height, len(measures))
+    height = max(4.2 if show == "trends" else 3.6, 0.33 * len(projection.cases) * bool(averted))
+    panels = canvas.panels(len(trends + averted), 5.0 if averted else 5.4, height, len(measures))
     for ax, measure in zip(panels, trends):
         _draw_trend(ax, projection, measure, since)
     if trends:
@@ -57,14 +55,15 @@ def _with_lines(projection: Projection) -> list[str]:
 def _draw_trend(ax: Axes, projection: Projection, measure: str, since: float) -> None:
     """Bands that overlap would merge, so only the baseline has one. The others have a bar for the last year."""
     shown = projection.years >= min(since, projection.years[-1] - 5)
-    years, ceiling = projection.years[shown], 0.0
+    years, by_scenario, ceiling = projection.years[shown], getattr(projection, measure), 0.0
     for index, name in enumerate(_with_lines(projection)):
-        low, median, high = np.quantile(
-            getattr(projection, measure)[name][:, shown], [0.025, 0.5, 0.975], axis=0
-        )
+        low, median, high = np.quantile(by_scenario[name][:, shown], [0.025, 0.5, 0.975], axis=0)
         style = line_style(index)
         shade = style["color"] = shade_of(index)
-        ax.plot(years, median, label=plain(name), **style)
+        # Where a scenario is still the baseline, it would only hide that.
+        apart = np.any(by_scenario[name][:, shown] != by_scenario[BASELINE][:, shown], 0)
+        first = max(int(np.argmax(apart)) - 1, 0)
+        ax.plot(years[first:], median[first:], label=wrapped(name, 26), **style)
         if name == BASELINE:
             ax.fill_between(years, low, high, color=shade, alpha=0.1, linewidth=0)
         else:
@@ -78,7 +77,7 @@ def _draw_trend(ax: Axes, projection: Projection, measure: str, since: float) ->
             [goal.year for goal in goals], levels, "*", color="black", markersize=11, label="End TB target"
         )
     ax.set(ylabel=_LABELS[measure], ylim=(0, 1.05 * ceiling or None))
-    ax.set_title("Medians. 95%: the baseline's band, and bars for the last year", fontsize="small")
+    ax.set_title("Medians, with 95% intervals as a band and bars", fontsize="small")
     ax.yaxis.set_major_formatter(StrMethodFormatter("{x:,.10g}"))
     label_time(ax, projection.years[0])
 
@@ -94,7 +93,7 @@ def _draw_averted(ax: Axes, projection: Projection, measure: str, is_named: bool
         ax.hlines(row, *np.quantile(draws, [0.025, 0.975]), color=shade, linewidth=2)
         ax.scatter(draws.mean(), row, color=shade, zorder=3)
     ax.axvline(0, color="0.6", linewidth=0.6)
-    ax.set_yticks(range(len(names)), [_wrapped(name) if is_named else "" for name in names], fontsize="small")
+    ax.set_yticks(range(len(names)), [wrapped(name) if is_named else "" for name in names], fontsize="small")
     ax.set_ylim(len(names) - 0.5, -0.5 - (not names))
     ax.set_xlabel(f"{measure.capitalize()} averted by {projection.years[-1]}: mean and 95% interval")
     in_short(ax.xaxis)
@@ -114,7 +113,7 @@ def _draw_tornado(projection: Projection, canvas: Canvas, scenario: str | None) 
         )
     ax.vlines(table.result[:1], -0.6, len(table) - 0.4, color=BLACK, linewidth=0.8)
     labels = [
-        f"{_wrapped(bar.assumption, 70)}\n{bar.kind}, {bar.low} to {bar.high}" for bar in table.itertuples()
+        f"{wrapped(bar.assumption, 70)}\n{bar.kind}, {bar.low} to {bar.high}" for bar in table.itertuples()
     ]
     ax.set_yticks(rows, labels, fontsize="small")
     ax.use_sticky_edges = False
@@ -122,7 +121,3 @@ def _draw_tornado(projection: Projection, canvas: Canvas, scenario: str | None) 
     ax.set_xlabel(f"{result_title(comparison_of(projection))}, mean")
     in_short(ax.xaxis)
     ax.legend(frameon=False, loc="lower right")
-
-
-def _wrapped(text: str, width: int = 36) -> str:
-    return plain(textwrap.fill(text, width, max_lines=2, placeholder=" ..."))
