@@ -50,7 +50,7 @@ nav:
       - Fit your own model: howto-own-model.md
       - Plan a study: howto-study.md
       - Find a backward bifurcation: howto-backward-bifurcation.md
-      - Go from WHO's file to a decision: howto-decision.md
+      - Go from WHO's files to a funding plan: howto-decision.md
       - Use tbjax with the rest of JAX: howto-jax.md
       - Write up a model: howto-paper.md
       - Run on GPUs and clusters: devices.md
@@ -71,6 +71,7 @@ nav:
       - policy.md
       - control.md
       - costs.md
+      - funding.md
       - figures.md
       - performance.md
       - architecture.md

@@ -110,6 +110,7 @@ class Projection(AsTable):
         """
         return comparison_of(self).yearly_table()
 
+    @announced
     def tornado(self, scenario: str | None = None) -> "pd.DataFrame":
         """What a scenario's result depends on most. `tb.plot(projection, show="tornado")` draws it.
 

@@ -84,7 +84,10 @@ def projection_page(result: Projection | FundingPlan, pictures: Mapping[str, byt
         sections.insert(1, section("", items=said))
     else:
         lead, sections = f"Through {projection.years[-1]}.", [section("Recommendation", items=[lead, *said])]
-    sections.append(section("Cases and deaths", image=pictures["projection.png"]))
+    note = "For scale, each scenario is also shown alone and in full, whatever that costs." * (
+        result is not projection
+    )
+    sections.append(section("Cases and deaths", note, pictures["projection.png"]))
     sections += _yearly_sections(projection, name)
     if len(compared.mixes) > 1:
         sections.append(

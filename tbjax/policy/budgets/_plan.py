@@ -127,9 +127,10 @@ def shopping_list(plan: FundingPlan) -> "pd.DataFrame":
     rows = []
     for name, shares in plan.shares.items():
         bought = {key: draws.mean(0) for key, draws in purchases(plan, name).items()}
+        is_active = np.any(list(bought.values()), 0)
         cells = [
-            f"{rounded(cost)} ({100 * share:.3g}%)" if share else "-"
-            for cost, share in zip(bought["cost"], shares)
+            f"{rounded(cost)} ({100 * share:.3g}%)" if does_any else "-"
+            for cost, share, does_any in zip(bought["cost"], shares, is_active)
         ]
         totals = [f"{rounded(bought[key].sum())} {key}" for key in REACHED if np.any(bought.get(key, 0))]
         rows.append(row(name, cells, ", ".join(totals), f"{plan.chance_bought[name]:.0%}"))
@@ -195,7 +196,8 @@ def what_it_averts(plan: FundingPlan) -> list[str]:
 def how_sure(plan: FundingPlan) -> list[str]:
     if not any(shares.any() for shares in plan.shares.values()):
         return []
-    close = [f"{name} ({chance:.0%})" for name, chance in plan.chance_bought.items() if 0.1 < chance < 0.9]
+    agreeing = {name: p if plan.shares[name].any() else 1 - p for name, p in plan.chance_bought.items()}
+    close = [f"{name} ({plan.chance_bought[name]:.0%})" for name, p in agreeing.items() if p < 0.9]
     against = "That mix costs {} of the plan" if plan._goal else "The plan achieves {} of what that mix does"
     lines = [
         'Each draw of the fit and the prices has its own best mix, and "worth buying in" counts those. '

@@ -63,7 +63,7 @@ def _draw_trend(ax: Axes, projection: Projection, measure: str, since: float) ->
         # Where a scenario is still the baseline, it would only hide that.
         apart = np.any(by_scenario[name][:, shown] != by_scenario[BASELINE][:, shown], 0)
         first = max(int(np.argmax(apart)) - 1, 0)
-        ax.plot(years[first:], median[first:], label=wrapped(name, 26), **style)
+        ax.plot(years[first:], median[first:], label=wrapped(name, 26), zorder=3 - index / 100, **style)
         if name == BASELINE:
             ax.fill_between(years, low, high, color=shade, alpha=0.1, linewidth=0)
         else:
@@ -113,7 +113,7 @@ def _draw_tornado(projection: Projection, canvas: Canvas, scenario: str | None) 
         )
     ax.vlines(table.result[:1], -0.6, len(table) - 0.4, color=BLACK, linewidth=0.8)
     labels = [
-        f"{wrapped(bar.assumption, 70)}\n{bar.kind}, {bar.low} to {bar.high}" for bar in table.itertuples()
+        f"{wrapped(bar.assumption, 80)}\n{bar.kind}, {bar.low} to {bar.high}" for bar in table.itertuples()
     ]
     ax.set_yticks(rows, labels, fontsize="small")
     ax.use_sticky_edges = False
