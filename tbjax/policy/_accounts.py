@@ -58,25 +58,30 @@ class Prices(NamedTuple):
 
 
 class Costed(NamedTuple):
-    """A run against the baseline. `more_care` is negative where care is saved."""
+    """A run against the baseline. In a year, each item of care is either extra or saved."""
 
     spending: Float[AnyArray, "draw rate line year"]
-    more_care: Float[AnyArray, "draw rate year"]
+    extra_care: Float[AnyArray, "draw rate year"]
+    care_saved: Float[AnyArray, "draw rate year"]
     dalys_averted: Float[AnyArray, "draw rate weight year"]
-
-    @property
-    def extra_care(self) -> Float[AnyArray, "draw rate year"]:
-        return self.more_care * (self.more_care > 0)
 
     @property
     def gross_spending(self) -> Float[AnyArray, "draw rate year"]:
         """A grant must treat those whom it finds, and cannot spend what it saves."""
         return self.spending.sum(2) + self.extra_care
 
+    def totals(self, rate: int) -> tuple[Float[AnyArray, " draw"], ...]:
+        """The scenarios' own spending, the net cost and the DALYs averted."""
+        spent = self.spending[:, rate].sum((1, 2))
+        care = (self.extra_care - self.care_saved)[:, rate].sum(1)
+        return spent, spent + care, self.dalys_averted[:, rate].sum((1, 2))
+
 
 def costed(ledger: Ledger, baseline: Ledger, prices: Prices) -> Costed:
-    more_care = ((ledger.care - baseline.care) * prices.care[:, None, :, None]).sum(2)
-    return Costed(ledger.bought * prices.lines[:, None, :, None], more_care, baseline.dalys - ledger.dalys)
+    more_care = (ledger.care - baseline.care) * prices.care[:, None, :, None]
+    extra = more_care * (more_care > 0)
+    spending = ledger.bought * prices.lines[:, None, :, None]
+    return Costed(spending, extra.sum(2), (extra - more_care).sum(2), baseline.dalys - ledger.dalys)
 
 
 def has_accounts(scenarios: Iterable[Scenario]) -> bool:

@@ -63,9 +63,9 @@ class Comparison:
     @property
     def shown_years(self) -> np.ndarray:
         """From the first change, or without any from the end of the data."""
-        years, first = self.simulator.years, min(map(self.simulator.start_of, self.mixes.values()))
         if self.simulator.accounts:
-            first = self.simulator.accounts.start
+            return self.simulator.accounts.years
+        years, first = self.simulator.years, min(map(self.simulator.start_of, self.mixes.values()))
         return years[
             years + 1 > min(first if math.isfinite(first) else data_end(self.simulator.fit), years[-1])
         ]
@@ -84,7 +84,7 @@ class Comparison:
         }
 
     def quantities(self, name: str) -> dict[str, ByYear]:
-        """In the `shown_years`."""
+        """In the `shown_years`. Before the data, only the accounts are known."""
         own, baseline = self.counts[name], self.counts[BASELINE]
         found = {key: own[key] for key in ("cases", "deaths", "notifications")}
         found |= {"incidence_per_100k": own["incidence"]}
@@ -93,7 +93,11 @@ class Comparison:
             found |= self.reached(name) | self._accounts(name, UNDISCOUNTED)
             found |= {f"{key}_discounted": values for key, values in self._accounts(name, DISCOUNTED).items()}
         shown = len(self.shown_years)
-        return {key: values[:, -shown:] for key, values in found.items() if not np.isnan(values).all()}
+        return {
+            key: np.pad(values, ((0, 0), (shown, 0)), constant_values=np.nan)[:, -shown:]
+            for key, values in found.items()
+            if not np.isnan(values).all()
+        }
 
     def _accounts(self, name: str, rate: int) -> dict[str, ByYear]:
         own, programmes = self.costs[name], np.array([line.programme for line in self.simulator.priced.lines])
@@ -102,7 +106,7 @@ class Comparison:
             f"cost[{programme}]": own.spending[:, rate][:, programmes == programme].sum(1)
             for programme in dict.fromkeys(programmes.tolist())
         }
-        gross, saved = own.gross_spending[:, rate], (own.extra_care - own.more_care)[:, rate]
+        gross, saved = own.gross_spending[:, rate], own.care_saved[:, rate]
         totals = {"gross_spending": gross, "care_saved": saved, "net_cost": gross - saved}
         return {
             key: np.asarray(values)

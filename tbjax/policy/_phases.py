@@ -36,7 +36,7 @@ def product(*shares: Share) -> Share:
 
 
 def stopping(stop: float | None) -> Share:
-    return 1.0 if stop is None else Phases(np.array([stop], float), np.array([1.0, 0.0]))
+    return 1.0 if stop in (None, math.inf) else Phases(np.array([stop], float), np.array([1.0, 0.0]))
 
 
 def by_year(level: float | Mapping[int, float]) -> Share:

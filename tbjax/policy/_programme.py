@@ -35,7 +35,7 @@ def reach(default: float, most: float = 1) -> Any:
     return dataclasses.field(default=default, hash=False, metadata={"range": (0, most), "is_reach": True})
 
 
-def effect(default: float | None, low: float, high: float, none: float = 0) -> Any:
+def effect(default: float, low: float, high: float, none: float = 0) -> Any:
     """An assumption of how well a programme works. At the value `none` it does nothing."""
     return dataclasses.field(default=default, metadata={"range": (low, high), "none": none})
 
@@ -125,7 +125,7 @@ class Programme(Action):
         found = {}
         for field in dataclasses.fields(self):
             value, none = getattr(self, field.name), field.metadata.get("none")
-            if none is not None and value not in (None, none, math.inf):
+            if none is not None and value not in (none, math.inf):
                 limit = field.metadata["range"][value > none]
                 found[field.name] = AssumedEffect(f"{value:g}", (limit - none) / (value - none))
         return found

@@ -24,6 +24,10 @@ _MOST_ROUNDS = 100
 _LIKELY_SPEED_UP, _LIKELY_FALSE_POSITIVES = 3, 0.2
 
 
+class _FromDates(int):
+    """A number of rounds that was not given, and so follows the dates in a changed copy too."""
+
+
 def _hazard_for_each(coverage: AnyArray, success: float | Array = 1.0) -> Array:
     """A campaign reaches nobody twice, so it finds more for its size than chance encounters would."""
     reached = jnp.maximum(coverage, 1e-9)
@@ -45,7 +49,7 @@ class Screening(Programme):
         groups: Who is tested: some of the model's groups, "children", "adults" or "with_hiv". By default adults.
         cost: For each person screened: a number, or a 95% interval.
         coverage: The share of people tested in each round, or that by year, as in `{2027: 0.2, 2028: 0.4}`.
-        rounds: How many there are. By default one, or all up to `stop` or through the last year of `coverage`.
+        rounds: How many there are. By default one, or as many as `stop`, `end` or the years of `coverage` need.
         every: The years between them.
         sensitivity_asymptomatic: The share of tested people with disease and no symptoms who start treatment.
         sensitivity_symptomatic: The same with symptoms.
@@ -75,12 +79,13 @@ class Screening(Programme):
     second_test_cost: Price = 0.0
 
     def _complete(self) -> None:
-        if self.rounds is None:
-            last = max(self.coverage) + 1 if isinstance(self.coverage, Mapping) else self._first + self.every
-            rounds = ((last if self.stop is None else self.stop) - self._first) / self.every
-            if rounds > _MOST_ROUNDS:
+        if self.rounds is None or isinstance(self.rounds, _FromDates):
+            last_year = max(self.coverage) + 1 if isinstance(self.coverage, Mapping) else self._first
+            scaled_up = self._first if self.end is None else decimal_year(self.end) + self.every
+            last = max(last_year, scaled_up) if self.stop is None else decimal_year(self.stop)
+            if (rounds := (last - self._first) / self.every) > _MOST_ROUNDS:
                 raise ParameterError(f"Screening would have more than {_MOST_ROUNDS} rounds before it stops.")
-            object.__setattr__(self, "rounds", max(math.ceil(rounds - 1e-9), 1))
+            object.__setattr__(self, "rounds", _FromDates(max(math.ceil(rounds - 1e-9), 1)))
         if self.rounds % 1:
             raise ParameterError("Screening.rounds must be a whole number.")
 
@@ -215,6 +220,9 @@ class PreventiveTreatment(Programme):
             Edit(name, self.start, self.end, 1.0, among, self._course(level, share), among)
             for name, level, among in self._routes
         ]
+        # Both are schedules, whichever is in use.
+        unused = {"contacts_treated", "preventive_treatment"} - {edit.parameter for edit in edits}
+        edits += [Edit(name, self.start, self.end, 1.0, 0.0, 1.0, groups=0.0) for name in sorted(unused)]
         if "household_share" in scales:
             factor = 1 + (scales["household_share"] - 1) * self._among
             edits.append(Edit("household_share", self.start, None, factor, 0.0, 1.0))
@@ -358,7 +366,7 @@ class BetterCare(Programme):
     detection: float = effect(1.0, 1, 20, none=1)
     deaths: float = effect(1.0, 0, 1, none=1)
     losses: float = effect(1.0, 0, 1, none=1)
-    second_line: float | None = effect(None, 0, 1)
+    second_line: float | None = between(None, 0, 1)
 
     def _doubts(self) -> Iterator[str]:
         if not self._reaches_anyone:
@@ -370,6 +378,10 @@ class BetterCare(Programme):
                 f"makes detection {self.detection:g} times as fast. "
                 f"For {self.detection:g}% faster, write detection = {1 + self.detection / 100:g}"
             )
+
+    def _effects(self) -> dict[str, AssumedEffect]:
+        regimen = {} if self.second_line is None else {"second_line": AssumedEffect(f"{self.second_line:g}")}
+        return super()._effects() | regimen
 
     def _edits(self, share: Share, scales: Scales) -> list[Edit]:
         multiplied = {
@@ -383,8 +395,9 @@ class BetterCare(Programme):
             for name in names
             if getattr(self, field) != 1
         }
-        if self.second_line is not None:
-            sizes["second_line"] = 0.0, self._scaled("second_line", scales)
+        if self.second_line is not None:  # whose effect is the way from the baseline's value
+            part = scales.get("second_line", 1.0)
+            sizes["second_line"] = 1 - part, part * self.second_line
         among, course = self._among, self._course(self.coverage, share)
         return [
             Edit(name, self.start, self.end, 1 - among + among * factor, among * offset, course, among)

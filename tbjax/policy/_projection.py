@@ -276,11 +276,7 @@ def projection_of(
 
 def _economics(compared: Comparison, thresholds: Float[np.ndarray, " threshold"]) -> CostEffectiveness:
     def balances(rate: int) -> dict[str, Balance]:
-        found = {}
-        for name, own in compared.costs.items():
-            spent, care, dalys = (np.asarray(part)[:, rate] for part in own)
-            found[name] = Balance(spent.sum((1, 2)), spent.sum((1, 2)) + care.sum(1), dalys.sum((1, 2)))
-        return found
+        return {name: Balance(*map(np.asarray, own.totals(rate))) for name, own in compared.costs.items()}
 
     discounted = balances(DISCOUNTED)
     values = tuple(np.unique(thresholds).tolist()) or usual_thresholds(discounted)

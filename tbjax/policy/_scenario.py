@@ -134,14 +134,14 @@ def _check_factors(scenario: Scenario, model: Model) -> None:
                 warn(f"{change.parameter!r} is 0, so multiplying it changes nothing. Use `to` or `add`.")
 
 
-def applied(scenario: Scenario, model: M) -> M:
+def applied(scenario: Scenario, model: M, scales: Mapping[int, Scales] = {}) -> M:
     if any(isinstance(change, Programme) for change in scenario.changes) and not isinstance(model, Country):
         raise ModelError(
             f"Scenario {scenario.name!r} has a programme, which needs a fit of `tbjax country`. "
             f"For {name_of(model)}, give changes to its parameters, each with its cost."
         )
     model = with_programmes(model)
-    for edit in edits(scenario):
+    for edit in edits(scenario, 1.0, scales):
         require_parameter(model, edit.parameter)
         try:
             model = model.replace(**{edit.parameter: schedule_of(edit, model)})

@@ -1,5 +1,6 @@
 """Run any mix of some scenarios on a fit's draws, with one compiled program."""
 
+import itertools
 import math
 import warnings
 from collections.abc import Callable, Mapping, Sequence
@@ -25,9 +26,9 @@ from ..solve._ensemble import ensemble
 from ..solve._run import Run
 from ..solve.batches._devices import in_threads
 from ._accounts import Accounts, Costed, Ledger, Prices, costed, has_accounts
-from ._changes import Scales, checked_time
+from ._changes import Change, Scales, checked_time
 from ._phases import Share, within
-from ._scenario import Scenario, edits, redirect_draws, schedule_of, start_of
+from ._scenario import Scenario, clash, edits, redirect_draws, schedule_of, start_of
 
 COUNTS = {"cases": "incidence", "deaths": "tb_death", "notifications": "notification"}
 _AT_ONCE = 8  # scenarios that share a program, which holds the schedules of them all, unless they are mixed
@@ -113,6 +114,8 @@ class Simulator:
         self._ts = np.unique([branch, *self._edges, *(self.accounts.ts if self.accounts else ())])
         self._new_items: frozenset[str] = frozenset()
         self._run_baseline()
+        if are_mixed:
+            self._check_who_pays()
 
     @property
     def priced(self) -> Accounts:
@@ -167,6 +170,23 @@ class Simulator:
         self.sample = self.sample._replace(
             baseline=jax.device_get(self._count(run, self.nothing, self.sample))
         )
+
+    def _check_who_pays(self) -> None:
+        """A change that is paid for each of some new item must be its only cause, or a mix would pay twice."""
+        for (_, own), (place, other) in itertools.permutations(enumerate(self.scenarios), 2):
+            items = {
+                step.per for step in own.changes if isinstance(step, Change) and step.cost
+            } & self._new_items
+            if not items or clash(own.changes, other.changes):
+                continue
+            alone = self.nothing._replace(is_on=np.eye(len(self.scenarios))[place])
+            run = self._run(alone, self.sample)
+            for item in items:
+                if (self.priced.amounts(run, np.ones(1), item) > 0).any():
+                    raise ParameterError(
+                        f"{own.name!r} pays for each {item!r}, and {other.name!r} brings that about too, so together "
+                        "they would pay twice. Price it under [costs], or compare them without packages."
+                    )
 
     def _shares(self, mix: Mix) -> list[Share]:
         return [row[0] if self.periods is None else within(self.periods, row) for row in mix.shares]

@@ -10,11 +10,13 @@ from jaxtyping import Array, Float
 from .._errors import ParameterError
 from .._printable import rounded
 from .._waits import tell_stage
+from ..core._model import Model
+from ..core._paths import is_initial_size
 from ..inference._result import calibration_of
 from ._accounts import DISCOUNTED, UNDISCOUNTED, Costed
 from ._changes import effects_of, title_of
 from ._comparison import Comparison
-from ._scenario import BASELINE
+from ._scenario import BASELINE, Scenario, applied
 from ._simulator import Sample, some_draws, with_slopes
 
 if TYPE_CHECKING:
@@ -88,11 +90,23 @@ def _effects(compared: Comparison, name: str, result: float) -> Iterator[Bar]:
     values, slopes = (part.mean(0) for part in with_slopes(measure)(np.ones(len(assumed)), sample))
     of_gain, of_spending = slopes / np.where(values == 0, np.inf, values)[:, None]
     for (place, number, field, own), elasticity in zip(assumed, of_gain - of_spending):
-        scenario, up = simulator.scenarios[place], min(SPREAD, own.most - 1)
+        scenario = simulator.scenarios[place]
+        tries = min(SPREAD, own.most - 1) * np.linspace(1, 0, 6)
+        up = next(
+            more for more in tries if _is_allowed(scenario, simulator.model, {number: {field: 1 + more}})
+        )
         step = f"{title_of(scenario.changes[number])}, " * (len(scenario.changes) > 1 or field == "effect")
         ends = result * (1 + elasticity * np.array([-SPREAD, up]))
         title = f"{scenario.name}: {step}{field} ({own.value})"
         yield Bar(title, "assumed effect", f"{SPREAD:.0%} weaker", f"{up:.0%} stronger", *ends)
+
+
+def _is_allowed(scenario: Scenario, model: Model, scales: dict[int, dict[str, float]]) -> bool:
+    try:
+        applied(scenario, model, scales)
+    except ParameterError:
+        return False
+    return True
 
 
 def _prices_and_weights(compared: Comparison, own: Costed, result: float) -> Iterator[Bar]:
@@ -135,7 +149,8 @@ def _fitted_numbers(compared: Comparison) -> Iterator[tuple[str, Float[np.ndarra
     """Each constant, and the last level and slope of each trend."""
     setup, draws = calibration_of(compared.simulator.fit).setup, compared.sample.draws
     for path in setup.parameter_paths:
-        if draws[path].ndim == 1:
+        # The sizes there are those of the year in which the scenarios branch off.
+        if draws[path].ndim == 1 and not is_initial_size(setup.model, path):
             yield path, np.asarray(draws[path])
     for name in setup.trends:
         knots = setup.knots(name)

@@ -111,7 +111,7 @@ def warnings_of(projection: Projection) -> list[str]:
     if failed := simulator.failed_before + int((~comparison_of(projection).solved).sum()):
         found.append(f"{failed} draws failed, and are left out of every scenario.")
     for scenario in simulator.scenarios:
-        prices = {name for name in scenario.sources if name.endswith("cost")}
+        prices = {name for name in scenario.sources if name.endswith("cost") or name in scenario.costs}
         if any(scenario.sources[name].lower().startswith("example") for name in prices):
             found.append(
                 f"The prices of {scenario.name!r} are examples. Replace them before you decide anything."

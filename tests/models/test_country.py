@@ -7,6 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import tbjax as tb
+from tbjax.formats.fit_folder._record import decode, encode
 
 ADULT = np.eye(5)[2]
 COUNTRY = tb.get_model("country")
@@ -59,6 +60,16 @@ def test_clearance_leaves_the_published_late_risk_in_either_structure(cleared, f
 def test_the_run_in_takes_the_cleared_out_of_the_first_sizes():
     model = COUNTRY.replace(early_clearance=0.75, run_in=tb.Steps([1], [1, 0]), clearance=0, reactivation=0)
     assert cohort(model, "L", 5)("clearance") == pytest.approx(0.75, rel=1e-4)
+
+
+def test_a_stored_model_that_lacks_the_newer_parameters_keeps_its_numbers():
+    stored = encode(COUNTRY)
+    newer = "child_exposure fast_latency early_clearance run_in hiv_reactivation art_pace"
+    stored["parameters"]["items"] = {
+        k: v for k, v in stored["parameters"]["items"].items() if k not in newer.split()
+    }
+    cases = tb.simulate(decode(stored, None), [0, 30], rtol=1e-10).counts("incidence").sum()
+    assert cases == pytest.approx(1159.72853282, rel=1e-8)  # as the release that lacked them gives
 
 
 def test_children_alone_are_exposed_less():

@@ -3,6 +3,7 @@
 import json
 import math
 
+import jax
 import numpy as np
 import openpyxl
 import pandas as pd
@@ -239,3 +240,50 @@ def test_the_command_plans_for_a_target_and_refuses_what_does_not_fit(fit, run_c
 def test_terms_that_cannot_be_met_are_refused(fit, terms, complaint):
     with pytest.raises(tb.TbjaxError, match=complaint):
         tb.funding_plan(fit, UNTIL, [PREVENT, CURE, DEAR], **{"yearly_budget": 5000, "years": GRANT} | terms)
+
+
+def test_nothing_is_bought_after_a_target_s_year(fit):
+    plan = tb.funding_plan(fit, UNTIL, [PREVENT], target=("deaths", 2023, 0.3))
+    assert plan.years.tolist() == [2020, 2021, 2022, 2023] and "at one level throughout" in repr(plan)
+
+
+def test_one_item_of_care_saved_does_not_pay_for_another(fit):
+    few, both = (
+        tb.project(fit, UNTIL, tb.Scenario(CURE.changes, costs=costs)).yearly().iloc[10]
+        for costs in ({"cure": 10}, {"cure": 10, "I": 50})
+    )
+    assert both.gross_spending_mean == pytest.approx(few.gross_spending_mean) and few.extra_care_mean > 900
+    assert both.care_saved_mean > both.extra_care_mean
+
+
+def test_the_tornado_keeps_a_change_in_range(fit):
+    projection = tb.project(fit, UNTIL, tb.Scenario([tb.Change("arrivals", 2020, multiply=0.09)]))
+    bar = projection.tornado().set_index("kind").loc["assumed effect"]
+    assert bar.high == "5% stronger" and bar.at_high == pytest.approx(1.05 * bar.result)
+
+
+class TwoWays(tb.Model):
+    compartments = {"I": 100.0}
+    arrivals: jax.Array = tb.rate(100.0)
+    at_home: jax.Array = tb.rate(0.0)
+    in_clinics: jax.Array = tb.rate(0.0)
+
+    def flows(self, y):
+        return [
+            tb.Flow("incidence", None, "I", self.arrivals),
+            tb.Flow("course", "I", None, (self.at_home + self.in_clinics) * y.I),
+        ]
+
+
+def test_nothing_is_paid_for_twice_or_left_out_of_the_table():
+    cases = tb.Target(tb.Series.annual(range(2012, 2018), [100] * 6), "incidence", "poisson")
+    fit = tb.fit(TwoWays(), cases, ["arrivals"], t0=2000, starts=2, draws=16)
+    ways = [
+        tb.Scenario([tb.Change(name, 2005, to=1, cost=10, per="course")], name)
+        for name in ("at_home", "in_clinics")
+    ]
+    with pytest.raises(tb.ParameterError, match="pay twice"):
+        tb.project(fit, 2020, ways, packages=True)
+    projection = tb.project(fit, 2020, ways, discount=0)
+    spent = projection.yearly()["cost[at_home]_mean"].sum()
+    assert spent == pytest.approx(projection.economics.discounted["at_home"].spending.mean())

@@ -1,5 +1,6 @@
 """What a scenario means, however it is written down."""
 
+import dataclasses
 import itertools
 
 import numpy as np
@@ -12,6 +13,7 @@ from hypothesis import strategies as st
 import tbjax as tb
 from tbjax.formats._scenario import example_scenario
 from tbjax.policy._packages import compatible_sets, largest_sets
+from tbjax.policy._scenario import applied
 
 pytestmark = [pytest.mark.quick, pytest.mark.filterwarnings("error::tbjax.TbjaxWarning")]
 COUNTRY = tb.get_model("country")
@@ -57,6 +59,22 @@ def test_screenings_run_together_just_where_their_groups_are_apart(aims):
     assert largest_sets(scenarios) == [
         own for own in apart if not any(set(own) < set(other) for other in apart)
     ]
+
+
+def test_the_rounds_follow_the_dates_unless_they_are_given():
+    scaled_up = tb.Screening(start=2027, end=2030, cost=1)
+    assert scaled_up.rounds == 4 and dataclasses.replace(scaled_up, stop=2033).rounds == 6
+    assert dataclasses.replace(tb.Screening(start=2027, rounds=2, cost=1), stop=2033).rounds == 2
+
+
+def test_an_unused_way_of_reaching_people_is_a_schedule_still_and_no_stop_is_none():
+    model = tb.Scenario([tb.PreventiveTreatment(start=1, stop=np.inf, on_art=0.1, cost=1)]).apply(COUNTRY)
+    assert model.contacts_treated(2) == 0 and model.preventive_treatment(1e6)[4] == 0.1
+
+
+def test_a_weaker_second_line_lies_between_the_baseline_and_the_programme():
+    scenario = tb.Scenario([tb.BetterCare(start=1, second_line=0.9, cost=1)])
+    assert applied(scenario, COUNTRY, {0: {"second_line": 0.75}}).second_line(2) == pytest.approx(0.8)
 
 
 def test_new_values_hold_from_their_dates_in_any_order():

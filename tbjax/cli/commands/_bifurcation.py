@@ -15,8 +15,8 @@ from .._options import (
     check_plot_file,
     interval,
     open_model,
-    pairs,
     print_json,
+    ranges,
     save_plot,
 )
 
@@ -54,10 +54,10 @@ def bifurcation(
     if (cycles or second) and against != "parameter":
         raise ParameterError("--against is for equilibria alone. Leave it out with --cycles or --second.")
     if second is not None:
-        ((name, text),) = pairs([second], "--second", "NAME=LOW:HIGH")
+        ((name, span),) = ranges([second], "--second").items()
         if cycles or compartment or name == parameter:
             raise ParameterError("--second takes another parameter, and neither --cycles nor --compartment.")
-        plane = tb.boundaries(chosen, {parameter: ends, name: interval(text, "--second")})
+        plane = tb.boundaries(chosen, {parameter: ends, name: span})
         save_plot(plane, plot)
         print_json(_plane_as_json(plane)) if as_json else print(plane)
     elif cycles:

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Option
 
 from ..._errors import FitError, ParameterError
+from ...formats._files import csv_text
 from ...formats._output import PICTURE_MARKS, OutputFolder, begins_with
 from ...formats._writing import write_file
 from ...formats.fit_folder._ownership import FIT
@@ -122,6 +123,11 @@ def project(
         remark("The prices of the example scenarios are examples. Replace them before you decide anything.")
     if out:
         save_projection(plan or projection, out, overwrite, origin_of(folder, group))
+        if mixes:
+            table = csv_text(mixes.to_frame().reset_index()).encode()
+            OutputFolder(out, PROJECTION).add(
+                {"budgets.csv": table, "projection_budgets.png": picture(mixes)}
+            )
         remark(f"Wrote {out / 'report.html'} and the files beside it. Read its warnings before you use them.")
     results = projection, None if plan else projection.economics, mixes
     drawn = {

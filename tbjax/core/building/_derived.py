@@ -13,6 +13,7 @@ from .._model import (
     WEIGHTS,
     Model,
     assumptions_of,
+    declared_people,
     evaluate_flows,
     events_at,
     has_events,
@@ -24,7 +25,7 @@ from .._model import (
     with_values,
 )
 from .._parameters import ParameterInfo
-from .._state import State
+from .._state import State, Wholes
 from ..arguments._modules import forms_of, is_module
 from ..schedules._schedule import Value
 from ._per_head import FlowsOf
@@ -80,6 +81,14 @@ class Derived(Model):
 
     def _holds_module(self, name: str) -> bool:
         return name in forms_of(self) or is_module(self.parameters[name])
+
+    @property
+    def _declared_people(self) -> tuple[str, ...]:
+        return declared_people(self._base)
+
+    @property
+    def _wholes(self) -> Wholes:
+        return layout_of(self._base).wholes
 
     @property
     def _reactions(self) -> Mapping[int, Reaction]:

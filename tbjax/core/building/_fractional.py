@@ -10,9 +10,7 @@ from ...numerics._tracing import is_traced
 from .._flows import Flow
 from .._model import (
     Model,
-    declared_people,
     derived_sizes,
-    layout_of,
     name_of,
     order_of,
     outputs_at,
@@ -23,7 +21,7 @@ from .._model import (
     without_initial,
 )
 from .._parameters import ParameterInfo, as_array, describe
-from .._state import State, Wholes
+from .._state import State
 from ..schedules._schedule import Schedule, Value, ValueLike
 from ._derived import Derived, of_the_base
 
@@ -49,14 +47,6 @@ class Fractional(Derived):
     @property
     def _order(self) -> Array:
         return self._caputo_order
-
-    @property
-    def _declared_people(self) -> tuple[str, ...]:
-        return declared_people(self._base)
-
-    @property
-    def _wholes(self) -> Wholes:
-        return layout_of(self._base).wholes
 
     def flows(self, y: State) -> list[Flow]:
         return list(self._base.flows(y))

@@ -15,9 +15,9 @@ from numpy.typing import ArrayLike
 from ..._errors import ModelError
 from ...numerics._types import A, Shape
 from .._flows import Flow
-from .._model import Model, declared_people, derived_sizes, layout_of, outputs_at, packed, with_values
+from .._model import Model, derived_sizes, layout_of, outputs_at, packed, with_values
 from .._parameters import ParameterInfo
-from .._state import State, Wholes
+from .._state import State
 from ..arguments._groups import Groups
 from ..schedules._schedule import Value, shape_of
 from ._axes import Along, StrataGrid
@@ -81,14 +81,6 @@ class Stratified(Derived):
     @property
     def _of_the_axes(self) -> dict[str, Value]:
         return dict(zip(dict(self._strata.extras), self._extras))
-
-    @property
-    def _declared_people(self) -> tuple[str, ...]:
-        return declared_people(self._base)
-
-    @property
-    def _wholes(self) -> Wholes:
-        return layout_of(self._base).wholes
 
     def _store(self, values: Mapping[str, Value]) -> None:
         extras = self._of_the_axes

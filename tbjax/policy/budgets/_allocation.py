@@ -224,14 +224,15 @@ class Allocation:
     def _corrected(self, aims: Aims, candidate: Candidate) -> Candidate:
         """Search again, with each limit moved by its shortfall."""
         bounds, members = aims.bounds, candidate.members
-        margins = _MARGIN * np.abs(bounds)
+        means, most, margins = self._means(aims, members), self._most(members), _MARGIN * np.abs(bounds)
         on_all, shortfall = self._shortfall(aims, candidate := _tidied(candidate))
         for _ in range(_MOST_CORRECTIONS):
-            moved, starts = bounds - shortfall - margins, [candidate.shares]
-            shares = best_within(
-                self._means(aims, members), moved, starts, self._most(members), _TOLERANCE
-            ).shares
-            if shares is None:
+            # A floor at a scenario's whole cost leaves no room for a margin.
+            tries = (
+                best_within(means, bounds - shortfall - margin, [candidate.shares], most, _TOLERANCE).shares
+                for margin in (margins, margins * (bounds > 0))
+            )
+            if (shares := next((own for own in tries if own is not None), None)) is None:
                 break
             before = shortfall
             on_all, shortfall = self._shortfall(aims, candidate := _tidied(Candidate(shares, members)))

@@ -155,8 +155,8 @@ def best_mix(
 def _evaluator(simulator: Simulator) -> ByDraw:
     def outcome(shares: Float[Array, " scenario"], sample: Sample) -> Float[Array, "draw 2"]:
         own = sample.costed(simulator.outcomes(Mix(shares[:, None], np.ones(len(shares))), sample))
-        spent, care, dalys = (part[:, DISCOUNTED] for part in own)
-        return jnp.stack([-dalys.sum((1, 2)), spent.sum((1, 2)) + care.sum(1)], 1)
+        _, cost, averted = own.totals(DISCOUNTED)
+        return jnp.stack([-averted, cost], 1)
 
     differentiated = with_slopes(outcome)
     once = functools.cache(lambda shares: differentiated(np.array(shares), simulator.sample))

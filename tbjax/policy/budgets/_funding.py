@@ -46,7 +46,8 @@ def funding_plan(
         scenarios: The options, each with its costs, at the most that could be done.
         yearly_budget: A cap on each year's mean gross spending, not discounted: a number, or one for each year. Gross
             spending is the scenarios' own and any extra care that they bring, with no savings taken off.
-        years: The first and the last year that are paid for. By default from the first start through `until`.
+        years: The first and the last year that are paid for. By default from the first start through the target's
+            year, or else `until`.
         floor: What must go on. A number is a yearly sum for today's services, which comes out of the budget first.
             A mapping gives the least yearly spending on each scenario by its name, and that sum under "baseline".
         target: A fall from 2015, such as `("deaths", 2030, 0.5)`. `("incidence", 2030)` is End TB's. If no mix
@@ -77,7 +78,8 @@ def funding_plan(
     if any(option.name == PLAN for option in options):
         raise ParameterError(f"The result is named {PLAN!r}, so no scenario may be.")
     goal = None if target is None else checked_goal(target)
-    grant = checked_grant(options, yearly_budget, years, floor, int(projected[-1]))
+    last = int(projected[-1])
+    grant = checked_grant(options, yearly_budget, years, floor, last, min(goal.year, last) if goal else last)
     _check_dates(options, grant, goal, projected)
     simulator = Simulator(fit, projected, options, discount, are_mixed=True, periods=grant.periods)
     allocation = Allocation(simulator, grant, goal, draws)

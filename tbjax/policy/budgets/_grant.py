@@ -42,11 +42,12 @@ def checked_grant(
     years: Sequence[int] | None,
     floor: Floor,
     until: int,
+    usual_last: int,
 ) -> Grant:
     by_year = dict(budget.items()) if hasattr(budget, "items") else None  # type: ignore[union-attr]
     if years is None:
         known = by_year and all(map(is_number, by_year))
-        years = (min(by_year), max(by_year)) if known else (min(map(start_of, scenarios)) // 1, until)  # type: ignore[arg-type, assignment]
+        years = (min(by_year), max(by_year)) if known else (min(map(start_of, scenarios)) // 1, usual_last)  # type: ignore[arg-type, assignment]
     paid = _checked_years(years, until)  # type: ignore[arg-type]
     if by_year is not None and set(by_year) != set(paid.tolist()):
         raise ParameterError(f"A budget by year needs each year from {paid[0]} to {paid[-1]}, and no other.")

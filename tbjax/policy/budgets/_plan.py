@@ -105,7 +105,7 @@ def mean_and_interval(draws: Float[np.ndarray, " draw"]) -> str:
 def question(plan: FundingPlan) -> str:
     grant, goal = plan._grant, plan._goal
     if grant.caps is None:
-        terms = f"in {grant.span}"
+        terms = f"in {grant.span}" + ", at one level throughout," * (len(grant.periods) <= len(grant.years))
     elif len(set(grant.caps)) == 1:
         terms = f"with {rounded(grant.caps[0])} a year in {grant.span}"
     else:
