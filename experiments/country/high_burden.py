@@ -54,6 +54,8 @@ if __name__ == "__main__":
     infected = beside(figures, "share_infected", lifelong.merge(viable)).set_index("iso3")
     inside = infected["median"].between(infected.share_viable, infected.share_infected)
     print(f"share infected: between the two estimates in {inside.sum()} of {len(inside)}")
+    wider = infected["median"].between(infected.share_viable, infected.infected_q75 / infected.population)
+    print(f"  in {wider.sum()} if the lifelong estimate's upper quartile is the bound")
     shown = ~inside | infected.index.isin(["KEN", "PHL", "VNM", "ZAF"])
     print(infected.loc[shown, ["median", "lo", "hi", "share_viable", "share_infected"]].round(2))
     tuberculin = table("tuberculin_surveys.csv").assign(year=lambda rows: rows.year.astype(int))

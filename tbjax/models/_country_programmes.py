@@ -12,6 +12,12 @@ from ..core._state import State
 from ._country import ADULTS, AGEING, GROUPS, HIV_NEGATIVE, SCHOOL_AGE, Country
 
 _COPIED = "SELCR"  # the compartments that have a vaccinated copy
+# The outputs by group, and the total that each is part of. The parts of one total share the draws of a price.
+PART_OF = {
+    "screened_by_group": "screened",
+    "contact_courses": "preventive_courses",
+    "other_courses": "preventive_courses",
+}
 _NONE = "assumption: none"
 
 

@@ -20,6 +20,7 @@ from ..core.schedules._schedule import Schedule, Value, value_at
 from ..core.schedules._times import decimal_year
 from ..inference.problem._priors import Z95
 from ..inference.problem._setup import Setup
+from ..models._country_programmes import PART_OF
 from ..numerics._types import AnyArray
 from ..solve._run import Run
 from ._changes import Action, Charge, Price, edits_of, title_of
@@ -176,7 +177,10 @@ class Accounts:
         return real / self._sizes(baseline, "N")[..., 0] if self._setup.living else real[None]
 
     def drawn_prices(self, count: int) -> Prices:
-        priced = [(line.charge.item, line.charge.price) for line in self.lines], self.prices.items()
+        priced = (
+            [(PART_OF.get(line.charge.item, line.charge.item), line.charge.price) for line in self.lines],
+            self.prices.items(),
+        )
         return Prices(
             *(
                 np.reshape([_drawn(price, item, count) for item, price in own], (-1, count)).T

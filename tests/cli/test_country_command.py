@@ -15,6 +15,8 @@ from tbjax.cli import main
 from tbjax.country._problem import country_setup
 from tbjax.country._tables import EXAMPLE, Folder
 from tbjax.inference._result import calibration_of
+from tbjax.models._country_programmes import with_programmes
+from tbjax.policy._accounts import Accounts
 
 QUANTITIES = """incidence notifications tb_deaths tb_deaths_hiv adult_prevalence_100k share_asymptomatic share_infected
 untreated_fatality population all_deaths"""
@@ -144,6 +146,14 @@ def test_the_draws_span_the_structures_unless_one_is_chosen(out):
     tables, model = Folder("example").country("XEX"), tb.get_model("country")
     for chosen in ((tb.get_model("country", "fast_latency"), ()), (model, ["progression"])):
         assert "fast_latency" not in country_setup(*chosen, tables).priors
+
+
+def test_one_price_has_one_draw_however_people_are_reached(out):
+    both = tb.Scenario([tb.PreventiveTreatment(start=2027, contacts=2, on_art=0.1, cost=(20, 60))])
+    fit = tb.load_fit(out)
+    accounts = Accounts(with_programmes(fit.model), calibration_of(fit).setup, [both], 2030, 0.03)
+    contacts, others = accounts.drawn_prices(50).lines.T
+    assert contacts.std() > 5 and (contacts == others).all()
 
 
 def test_a_scenario_that_reaches_nobody_has_no_icer(out):

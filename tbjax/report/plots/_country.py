@@ -38,7 +38,7 @@ def draw_headlines(headlines: Headlines, canvas: Canvas) -> None:
     for ax, (country, quantity) in zip(canvas.panels(len(shown), 4.2, 3.0, 3), shown):
         _draw_quantity(ax, country, quantity, f"{plain(country.name)}\n{TITLES[quantity]}")
     ax.figure.supxlabel(
-        "Lines are the model's medians, and bands its 95% intervals. Open marks were not fitted.",
+        "Lines are the model's medians, and bands its 95% intervals. Open marks were not themselves fitted.",
         fontsize="small",
     )
 
