@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Option
 
 from ..._errors import FitError, ParameterError
-from ...formats._files import csv_text
 from ...formats._output import PICTURE_MARKS, OutputFolder, begins_with
 from ...formats._writing import write_file
 from ...formats.fit_folder._ownership import FIT
@@ -79,6 +78,7 @@ def project(
     """Project a fit, with scenarios against its baseline, or plan what to buy. Without --out, draws in FIT_DIR."""
     import tbjax as tb
 
+    from ...formats._files import csv_text
     from ...formats._projection_folder import PROJECTION, save_projection
     from ...formats._scenario import example_scenario
     from ...formats.fit_folder._folder import origin_of
